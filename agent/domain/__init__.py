@@ -1,0 +1,1 @@
+"""Pure rules and the protocols between the layers. No I/O."""

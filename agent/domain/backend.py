@@ -1,0 +1,91 @@
+"""What the agent needs from a server, or from a bundle that stands in for one.
+
+Any method may raise TryLaterError (unreachable, or an answer that makes no sense) or ConfigError
+(credentials, routes). Requests are retried inside the backend, except in `open_artifact`.
+"""
+
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+from agent.domain.recipe import Artifact, Recipe
+from agent.domain.report import UpdateReport
+from agent.domain.system import System
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The server's word that a recipe is meant for this system, and what it allows just now."""
+
+    recipe_id: str
+    action_id: str | None = None
+    may_download: bool = True
+    may_install: bool = True
+    asks_consent: bool = False  # the server waits for `Backend.answer`
+
+    @property
+    def key(self) -> tuple[str, str | None]:
+        return self.recipe_id, self.action_id
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A recipe that the server lists: verified and parsed, or with the reason why it is not."""
+
+    id: str
+    name: str
+    recipe: Recipe | None
+    objection: str = ""
+
+
+class ArtifactStream(Protocol):
+    @property
+    def offset(self) -> int:
+        """Where in the artifact the first byte belongs: at most the offset asked for."""
+
+    @property
+    def encoded(self) -> bool:
+        """The server named a content encoding, so the right bytes may be the decoded ones."""
+
+    async def read(self) -> bytes:
+        """The next bytes, or none at the end. Raises TransientError on a drop or on silence."""
+
+
+class ArtifactSource(Protocol):
+    def open_artifact(
+        self, artifact: Artifact, offset: int, *, decode: bool = False
+    ) -> AbstractAsyncContextManager[ArtifactStream]:
+        """One attempt to read from `offset` on; from the start where that is not possible.
+
+        Raises TransientError if another attempt may work, and UpdateError if the source says
+        that it does not have the artifact or will not hand it out.
+        """
+
+
+class Backend(ArtifactSource, Protocol):
+    @property
+    def name(self) -> str:
+        """Stored with each update, as its source."""
+
+    @property
+    def poll_interval(self) -> float | None:
+        """Seconds, where the server sets the pace."""
+
+    async def poll(self, system: System) -> Offer | None:
+        """Report the system and ask what is offered."""
+
+    async def read_recipe(self, offer: Offer) -> Recipe | None:
+        """The verified recipe, or None if it is not installable (revoked, or filtered out).
+
+        Raises UpdateError if it must be refused.
+        """
+
+    async def survey(self, system: System) -> Sequence[Candidate]:
+        """Every recipe that could be offered, the latest first. Writes nothing to the server."""
+
+    async def answer(self, offer: Offer, *, approved: bool) -> None:
+        """Pass the operator's decision to a server that asked for consent."""
+
+    async def send(self, report: UpdateReport) -> None:
+        """Raises ReportRefusedError if the server will never take this report."""

@@ -1,0 +1,76 @@
+"""Every expected failure, sorted by what the caller does about it."""
+
+from enum import IntEnum
+
+
+class Cause(IntEnum):
+    """The `code` of an update report. The numbers are public and never change."""
+
+    NONE = 0
+    SIGNATURE = 10
+    RECIPE = 11
+    FIT = 12
+    DOWNGRADE = 13
+    DEVICE = 14
+    DOWNLOAD = 20
+    INTEGRITY = 21
+    SPACE = 22
+    SCRIPT = 30
+    BACKUP = 31
+    INSTALL = 32
+    REBOOT = 33
+    INTERRUPTED = 34
+    VERIFY = 40
+    HEALTH = 41
+    TARGET = 42
+    FALLBACK = 43
+    COMMIT = 50
+    ROLLBACK = 51
+    STATE_LOST = 52
+    CANCELED = 60
+
+
+class AgentError(Exception):
+    """An expected failure. Its text names the cause and, where there is one, the cure."""
+
+    exit_code = 1
+
+
+class ConfigError(AgentError):
+    """Wrong usage, configuration or credentials: a person has to mend something."""
+
+    exit_code = 2
+
+
+class TryLaterError(AgentError):
+    """Not finished and nothing lost: the same call may work later."""
+
+    exit_code = 75
+
+
+class TransientError(TryLaterError):
+    """A broken connection or a busy server, worth retrying at once under the retry policy."""
+
+    def __init__(self, message: str, retry_after: float | None = None) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class NoSpaceError(TryLaterError):
+    """A file system is too full. The text gives the needed and the free bytes."""
+
+
+class StepError(AgentError):
+    """A command or a handler's step failed. The transaction knows what that means."""
+
+
+class UpdateError(AgentError):
+    """The offer is refused, or the update cannot succeed."""
+
+    def __init__(self, cause: Cause, message: str) -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+class ReportRefusedError(AgentError):
+    """The receiver will never accept this message, however often it is sent."""

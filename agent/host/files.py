@@ -1,0 +1,103 @@
+"""Durable files. Everything here blocks: call it in a thread."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from agent.domain.errors import ConfigError
+from agent.domain.text import decode
+
+MAX_TEXT_FILE = 8 * 1024 * 1024
+
+
+def sync_path(path: Path) -> None:
+    """Make a file's content, or a folder's list of names, survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(path: Path, mode: int = 0o700) -> None:
+    """Create a folder and its missing parents, durably."""
+    if not path.is_dir():
+        make_folder(path.parent, mode)
+        path.mkdir(mode, exist_ok=True)
+        sync_path(path.parent)
+
+
+def temporary_name(path: Path) -> Path:
+    """Always the same for one path, so that a repeated step reuses what a crash left behind."""
+    return path.with_name(f".{path.name[-60:]}.soup-new")
+
+
+def rename_durably(source: Path, path: Path) -> None:
+    os.replace(source, path)
+    sync_path(path.parent)
+
+
+@contextmanager
+def replacing(path: Path, mode: int = 0o600) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` atomically and durably, or not at all."""
+    temporary = temporary_name(path)
+    temporary.unlink(missing_ok=True)
+    try:
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        rename_durably(temporary, path)
+    except BaseException:
+        temporary.unlink(missing_ok=True)
+        raise
+
+
+def write_durably(path: Path, data: bytes, mode: int = 0o600) -> None:
+    with replacing(path, mode) as file:
+        file.write(data)
+
+
+def remove(path: Path) -> None:
+    """Remove a file or a whole tree, if it is there. Not durable by itself."""
+    if path.is_symlink() or not path.is_dir():
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.unlink()
+        return
+    try:
+        shutil.rmtree(path)
+    except PermissionError:
+        # Without root, a read-only folder must be opened up before it can be emptied.
+        path.chmod(0o700)
+        for child in path.iterdir():
+            remove(child)
+        path.rmdir()
+
+
+def nearest_existing(path: Path) -> Path:
+    return next(place for place in (path, *path.parents) if place.exists())
+
+
+def read_text(path: Path, what: str) -> str:
+    """A file that a person saved. Raises ConfigError that names it as `what`."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_TEXT_FILE + 1)
+        if len(data) > MAX_TEXT_FILE:
+            raise ValueError(f"it is larger than {MAX_TEXT_FILE} bytes")
+        return decode(data)
+    except OSError as error:
+        raise ConfigError(f"cannot read {what} {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ConfigError(f"cannot read {what} {path}: {error}") from None
+
+
+def read_secret(path: Path, what: str) -> str:
+    """One line, without the white space that editors add. Errors never show the content."""
+    secret = read_text(path, what).strip()
+    if not secret or not secret.isprintable():
+        raise ConfigError(f"{what} {path} must hold one line, with the secret and nothing else")
+    return secret

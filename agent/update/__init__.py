@@ -1,0 +1,1 @@
+"""The update itself. Knows backends and handlers only as protocols."""
