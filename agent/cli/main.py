@@ -1,0 +1,79 @@
+"""The `soup-agent` command. Each subcommand is imported only when it runs, to start fast."""
+
+import importlib
+import os
+import sys
+from pathlib import Path
+
+import click
+
+from agent import __version__
+from agent.domain.errors import AgentError
+from agent.domain.text import printable
+
+DEFAULT_CONFIG = "/etc/soup-agent/agent.toml"
+
+# name: (the module in agent.cli that defines a command of that name, its line in the help)
+COMMANDS = {
+    "run": ("run", "Run the daemon, or one round with --once."),
+    "check": ("check", "Check for an update now, or show what one would do."),
+    "status": ("status", "Show what the agent is doing."),
+    "history": ("history", "List past updates."),
+    "modules": ("modules", "List the gateway and its modules."),
+    "tags": ("listings", "List the server's tags."),
+    "recipes": ("listings", "List the server's recipes."),
+    "retry": ("steer", "Allow a failed update to be tried again."),
+    "demo": ("demo", "Update a whole pretend system in a scratch folder."),
+    "simulator": ("simulator", "Serve the Install API on loopback from a folder."),
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module = importlib.import_module(f"agent.cli.{COMMANDS[cmd_name][0]}")
+        command: click.Command = getattr(module, cmd_name)
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, line) for name, (_, line) in COMMANDS.items()])
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "--config",
+    type=click.Path(path_type=Path, readable=False),
+    default=DEFAULT_CONFIG,
+    envvar="SOUP_AGENT_CONFIG",
+    metavar="FILE",
+    help=f"The configuration. Default: $SOUP_AGENT_CONFIG, else {DEFAULT_CONFIG}.",
+)
+@click.version_option(__version__, prog_name="soup-agent")
+@click.pass_context
+def cli(context: click.Context, config: Path) -> None:
+    """Keep a gateway and the modules behind it up to date, as one transaction.
+
+    \b
+    Examples:
+      soup-agent demo              see an update and a rollback; needs no set-up
+      soup-agent check --dry-run   what would be installed here, and why
+      soup-agent run --once        check, install, report, exit
+
+    Exit codes: 0 done or nothing to do; 1 the update was refused, failed or canceled;
+    2 wrong usage, configuration or credentials; 75 not finished, try again later.
+    """
+    context.obj = Path(os.path.abspath(config))
+
+
+def main() -> None:
+    try:
+        cli(prog_name="soup-agent")
+    except AgentError as error:
+        for line in str(error).split("\n")[:10]:
+            click.echo(f"soup-agent: {printable(line)}", err=True)
+        sys.exit(error.exit_code)
