@@ -1,19 +1,62 @@
 """The `[server]` table."""
 
-from typing import Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from agent.config.values import Duration, LocalPath, Name, Section
+from agent.host.http.urls import has_login, is_loopback, parse_url
 from agent.host.retry import RetryPolicy
 
 
+def _endpoint(value: str) -> str:
+    if has_login(parse_url(value)):
+        raise ValueError("must not hold a user or password; credentials go in [server.auth]")
+    return value
+
+
+def _base_url(value: str) -> str:
+    if "?" in value or "#" in value:
+        raise ValueError("must end before any ? or #")
+    return value
+
+
+def _proxy(value: str) -> str:
+    try:
+        url = parse_url(value)
+    except ValueError:
+        url = None
+    if not url or url.scheme != "http" or url.raw_path_qs not in ("", "/") or "#" in value:
+        raise ValueError(
+            'must look like "http://HOST:PORT" or "http://USER:PASSWORD@HOST:PORT", '
+            "with / ? # % in the password written as %2F %3F %23 %25"
+        )
+    return value
+
+
+Endpoint = Annotated[str, AfterValidator(_endpoint)]
+
+
 class AuthConfig(Section):
-    token_url: str | None = None
+    token_url: Endpoint | None = None
     client_id: Name | None = None
     client_secret_file: LocalPath | None = None
+    client_auth: Literal["form", "basic"] = "form"
     scope: str = "install-access"
     token_file: LocalPath | None = None
+
+    @model_validator(mode="after")
+    def _names_one_method(self) -> Self:
+        if self.token_file:
+            if others := sorted(self.model_fields_set - {"token_file"}):
+                raise ValueError(f"token_file stands alone; remove it, or {', '.join(others)}")
+        elif missing := [
+            key
+            for key in ("token_url", "client_id", "client_secret_file")
+            if not getattr(self, key)
+        ]:
+            raise ValueError(f"needs {', '.join(missing)} for OAuth2, or else token_file alone")
+        return self
 
 
 class RetryConfig(Section):
@@ -26,8 +69,10 @@ class RetryConfig(Section):
 
 
 class ServerConfig(Section):
+    model_config = ConfigDict(hide_input_in_errors=True)  # `proxy` may hold a password
+
     kind: Literal["soup"] = "soup"
-    url: str
+    url: Annotated[Endpoint, AfterValidator(_base_url)]
     poll_interval: Duration = 900
     selection: Literal["server", "local"] = "server"
     tags: tuple[Name, ...] = ()
@@ -35,10 +80,32 @@ class ServerConfig(Section):
     ca_file: LocalPath | None = None
     client_cert: LocalPath | None = None
     client_key: LocalPath | None = None
-    proxy: str | None = Field(None, repr=False)
+    proxy: Annotated[str, AfterValidator(_proxy)] | None = Field(None, repr=False)
     allow_http: bool = False
     allow_release_candidates: bool = False
     auth: AuthConfig | None = None
     retry: RetryConfig = Field(default_factory=RetryConfig)
     routes: dict[str, str] = Field(default_factory=dict)
-    statuses: dict[str, str] = Field(default_factory=dict)
+    statuses: dict[str, Name] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _is_encrypted(self) -> Self:
+        for key, text in (("url", self.url), ("auth.token_url", self.auth and self.auth.token_url)):
+            url = parse_url(text) if text else None
+            if url and url.scheme == "http" and not (self.allow_http or is_loopback(url)):
+                raise ValueError(
+                    f"{key} would send credentials unencrypted; use https://, "
+                    "or set allow_http = true on a network that you trust"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _identifies_the_device(self) -> Self:
+        if self.client_key and not self.client_cert:
+            raise ValueError("client_key needs client_cert, the certificate that belongs to it")
+        if not self.auth and not self.client_cert:
+            raise ValueError(
+                "needs credentials: a [server.auth] table with token_url, client_id and "
+                "client_secret_file, or with token_file; or else client_cert"
+            )
+        return self

@@ -1,0 +1,53 @@
+"""From the `[server]` table to an HTTP client, for every kind of server."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from agent.config.server import AuthConfig, ServerConfig
+from agent.host.http.client import HttpClient
+from agent.host.http.credentials import (
+    ClientCredentialsGrant,
+    Credentials,
+    OAuth2Client,
+    TokenFile,
+)
+from agent.host.http.rate import RateLimit
+from agent.host.http.transport import HttpSettings, Transport, open_transport
+from agent.host.http.urls import parse_url
+
+
+@asynccontextmanager
+async def connect(
+    server: ServerConfig,
+    *,
+    token_scheme: str = "Bearer",
+    reads: RateLimit | None = None,
+    writes: RateLimit | None = None,
+) -> AsyncIterator[HttpClient]:
+    """Makes no request. `token_scheme` is the word before the content of a token file."""
+    settings = HttpSettings(
+        server=parse_url(server.url),
+        stall_timeout=server.stall_timeout,
+        allow_http=server.allow_http,
+        ca_file=server.ca_file,
+        client_cert=server.client_cert,
+        client_key=server.client_key,
+        proxy=parse_url(server.proxy) if server.proxy else None,
+    )
+    async with open_transport(settings) as transport:
+        credentials = _credentials(server.auth, transport, token_scheme) if server.auth else None
+        yield HttpClient(transport, credentials, reads, writes)
+
+
+def _credentials(auth: AuthConfig, transport: Transport, token_scheme: str) -> Credentials:
+    if auth.token_url and auth.client_id and auth.client_secret_file:
+        client = OAuth2Client(
+            parse_url(auth.token_url),
+            auth.client_id,
+            auth.client_secret_file,
+            auth.scope,
+            basic=auth.client_auth == "basic",
+        )
+        return ClientCredentialsGrant(transport, client)
+    assert auth.token_file  # the configuration admits nothing else
+    return TokenFile(auth.token_file, token_scheme)

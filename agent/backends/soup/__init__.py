@@ -1,0 +1,1 @@
+"""The Install API of Bosch IoT Rollouts' System Software Update."""

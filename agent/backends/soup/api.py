@@ -1,0 +1,226 @@
+"""The Install API's requests, each under the retry policy. Decides nothing about updates."""
+
+import base64
+import re
+import time
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+from urllib.parse import quote, urlencode
+
+from pydantic import ValidationError
+from yarl import URL
+
+from agent.backends.connection import connect
+from agent.backends.soup import dialect, wire
+from agent.config.server import ServerConfig
+from agent.domain.errors import ConfigError, ReportRefusedError
+from agent.domain.report import MAX_MESSAGE_LENGTH, MAX_MESSAGES, UpdateReport
+from agent.domain.system import System
+from agent.domain.text import describe_size, printable
+from agent.host.http.client import HttpClient
+from agent.host.http.failures import TooLargeError, UnusableReplyError
+from agent.host.http.rate import RateLimit
+from agent.host.http.reply import Reply
+from agent.host.http.urls import shown
+
+MAX_REPLY = 4 * 1024 * 1024
+MAX_COLLECTION = 16 * 1024 * 1024
+MAX_ITEMS = 50_000
+MAX_PAGES = 900  # fewer than a minute's requests, so that an endless list fails at once
+MAX_SIGNATURES = 100
+
+_WRONG_ROUTE = (404, 405)
+_REFUSED_FOR_GOOD = (400, 409, 410, 413, 415, 422)
+
+M = TypeVar("M", bound=wire.Message)
+
+
+class NotFoundError(ConfigError):
+    """The route is wrong, or what it names does not exist: the status does not say which."""
+
+
+class GoneError(NotFoundError):
+    """What the route names did exist, and was removed."""
+
+
+@dataclass(frozen=True)
+class Received(Generic[M]):
+    message: M
+    fields: dict[str, Any]  # as the server sent them
+    url: URL  # what its links are relative to
+
+
+Referrer = Received[wire.Offer] | Received[wire.RecipeSummary] | None
+
+
+def is_id(text: str) -> bool:
+    return re.fullmatch(wire.ID_PATTERN, text) is not None
+
+
+class InstallApi:
+    def __init__(self, client: HttpClient, server: ServerConfig) -> None:
+        self.client = client
+        self._routes = dialect.routes(server.routes)
+        self._words = dialect.status_words(server.statuses)
+        self._retry = server.retry.policy()
+
+    async def report_system(self, gateway_id: str, system: System) -> Received[wire.Offer]:
+        report = wire.SystemReport(
+            timestamp=str(int(time.time())),
+            gateway_id=gateway_id,
+            values=[module.properties() for module in system.modules],
+        )
+        reply, data = await self._call("system_reports", self._url("system_reports"), report)
+        fields = await reply.json(data)
+        return _receive(wire.Offer, {} if fields is None else fields, reply.url)
+
+    async def report_update(self, report: UpdateReport, referrer: Referrer = None) -> None:
+        message = wire.UpdateReport(
+            timestamp=str(report.timestamp),
+            gateway_id=report.gateway_id,
+            recipe_id=report.recipe_id,
+            action_id=report.action_id,
+            status=self._words[report.status],
+            code=report.code,
+            messages=[printable(m, MAX_MESSAGE_LENGTH) for m in report.messages[:MAX_MESSAGES]],
+            modules=[
+                wire.ModuleReport(
+                    id=m.id, type=m.type, status=self._words[m.status], version=m.version
+                )
+                for m in report.modules
+            ],
+        )
+        await self._call("update_reports", self._url("update_reports", referrer), message)
+
+    async def tags(self) -> list[Received[wire.Tag]]:
+        return await self._collect("tags", wire.Tag, self._url("tags"))
+
+    async def recipes(self, tags: Sequence[str] = ()) -> list[Received[wire.RecipeSummary]]:
+        url = self._url("recipes", query=[(wire.TAG_PARAMETER, tag) for tag in tags])
+        return await self._collect("recipes", wire.RecipeSummary, url)
+
+    async def recipe(self, recipe_id: str, referrer: Referrer) -> Received[wire.RecipeSummary]:
+        reply, data = await self._call("recipe", self._url("recipe", referrer, recipe_id))
+        return _receive(wire.RecipeSummary, await reply.json(data), reply.url)
+
+    async def recipe_file(self, recipe_id: str, referrer: Referrer, limit: int) -> bytes:
+        """The exact bytes that are signed. Raises TooLargeError past `limit`."""
+        url = self._url("recipe_file", referrer, recipe_id)
+        return (await self._call("recipe_file", url, limit=limit))[1]
+
+    async def signatures(self, recipe_id: str, referrer: Referrer) -> list[bytes]:
+        url = self._url("recipe_signatures", referrer, recipe_id)
+        signatures = []
+        for item in await self._collect("recipe_signatures", wire.Signature, url, MAX_SIGNATURES):
+            # A damaged signature must not hide a good one beside it.
+            with suppress(ValueError):
+                text = item.message.signature.replace("-", "+").replace("_", "/")
+                signatures.append(base64.b64decode(text + "=="))
+        return signatures
+
+    def _url(
+        self,
+        key: str,
+        referrer: Referrer = None,
+        recipe_id: str = "",
+        query: Sequence[tuple[str, str]] = (),
+    ) -> URL:
+        route = self._routes[key]
+        if referrer and (link := referrer.message.link(*route.relations)):
+            return self.client.follow(link, referrer.url)
+        path = route.path.replace("{id}", quote(recipe_id, safe=""))
+        if route.collection:
+            query = [*query, (wire.PAGE_SIZE_PARAMETER, str(wire.MAX_PAGE_SIZE))]
+            path += ("&" if "?" in path else "?") + urlencode(query, quote_via=quote)
+        return self.client.locate(path)
+
+    async def _collect(
+        self, key: str, model: type[M], first: URL, max_items: int = MAX_ITEMS
+    ) -> list[Received[M]]:
+        """All pages. Only the lack of a `next` link ends them: the total may be stale."""
+        items: list[Received[M]] = []
+        visited: set[str] = set()
+        url, size, what = first, 0, f"the list at {shown(first)}"
+        while str(url) not in visited:
+            if len(visited) == MAX_PAGES:
+                raise TooLargeError(f"{what} has more than {MAX_PAGES} pages")
+            visited.add(str(url))
+            reply, data = await self._call(key, url)
+            if (size := size + len(data)) > MAX_COLLECTION:
+                raise TooLargeError(f"{what} is larger than {describe_size(MAX_COLLECTION)}")
+            fields = {} if reply.status == 204 else await reply.json(data)
+            page = _receive(wire.Page, fields, reply.url).message
+            if len(items) + len(page.items) > max_items:
+                raise TooLargeError(f"{what} has more than {max_items} items")
+            items += [_receive(model, item, reply.url) for item in page.items]
+            if page.next is None:
+                return items
+            url = self.client.follow(page.next, reply.url)
+        raise UnusableReplyError(f"{what} never ends: its `next` links form a loop")
+
+    async def _call(
+        self, key: str, url: URL, message: wire.Message | None = None, limit: int = MAX_REPLY
+    ) -> tuple[Reply, bytes]:
+        method = self._routes[key].method
+        headers = {
+            "Accept": "application/hal+json, application/json, */*;q=0.1",
+            "Accept-Encoding": "gzip",
+        }
+        body = None
+        if message is not None:
+            headers["Content-Type"] = "application/json"
+            body = message.model_dump_json(by_alias=True, exclude_none=True).encode()
+
+        async def attempt() -> tuple[Reply, bytes]:
+            async with self.client.request(method, url, headers, body) as reply:
+                if not reply.ok:
+                    raise await self._refusal(key, reply)
+                return reply, await reply.document(limit)
+
+        return await self._retry.run(f"{method} {shown(url)}", attempt)
+
+    async def _refusal(self, key: str, reply: Reply) -> Exception:
+        refusal = await self.client.describe_refusal(reply)
+        if not self.client.is_server(reply.url):
+            return UnusableReplyError(f"{refusal}; credentials go to server.url only")
+        if reply.status == 401:
+            return ConfigError(f"{refusal}; check the credentials in [server.auth]")
+        if reply.status == 403:
+            return ConfigError(f"{refusal}; check server.auth.scope and this client's permissions")
+        if key == "update_reports" and reply.status in _REFUSED_FOR_GOOD:
+            return ReportRefusedError(refusal)
+        cure = f"check server.url and server.routes.{key}"
+        if reply.status == 410:
+            return GoneError(f"{refusal}; {cure}")
+        if reply.status in _WRONG_ROUTE:
+            return NotFoundError(f"{refusal}; {cure}")
+        if key == "system_reports" and reply.status in (400, 413, 422):
+            return ConfigError(f"{refusal}; check the modules' ids, types and attributes")
+        return UnusableReplyError(refusal)
+
+
+def _receive(model: type[M], fields: object, url: URL) -> Received[M]:
+    if not isinstance(fields, Mapping):
+        raise UnusableReplyError(f"the answer of {shown(url)} is not a JSON object")
+    try:
+        return Received(model.model_validate(fields), dict(fields), url)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = printable(".".join(map(str, fault["loc"])), 80)
+        raise UnusableReplyError(
+            f"cannot use the answer of {shown(url)}: {place}: {fault['msg'].lower()}"
+        ) from None
+
+
+def _under(requests_a_minute: int) -> RateLimit:
+    # The server counts on arrival, and delays on the way can bunch requests up.
+    return RateLimit(requests_a_minute * 95 // 100, 61)
+
+
+@asynccontextmanager
+async def open_api(server: ServerConfig) -> AsyncIterator[InstallApi]:
+    reads, writes = _under(wire.READS_A_MINUTE), _under(wire.WRITES_A_MINUTE)
+    async with connect(server, reads=reads, writes=writes) as client:
+        yield InstallApi(client, server)

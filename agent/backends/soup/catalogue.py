@@ -1,0 +1,173 @@
+"""The server's recipes: which may be installed, what they hold, and which one fits."""
+
+import asyncio
+import math
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import structlog
+
+from agent.backends.recipe_file import MAX_RECIPE_SIZE, parse_recipe
+from agent.backends.signatures import verify_recipe
+from agent.backends.soup import wire
+from agent.backends.soup.api import InstallApi, NotFoundError, Received, is_id
+from agent.config.server import ServerConfig
+from agent.config.trust import TrustConfig
+from agent.domain.backend import Candidate
+from agent.domain.errors import Cause, UpdateError
+from agent.domain.matching import misfits
+from agent.domain.recipe import Recipe
+from agent.domain.system import System
+from agent.domain.text import describe_size, printable
+from agent.host.http.failures import TooLargeError
+
+log = structlog.get_logger()
+
+MAX_REMEMBERED = MAX_RECIPE_SIZE  # bytes of recipe files that are kept from poll to poll
+MAX_SURVEYED = 4 * MAX_RECIPE_SIZE
+
+Summary = Received[wire.RecipeSummary]
+
+
+@dataclass
+class _Seen:
+    """A recipe file, good for as long as its summary stays the same."""
+
+    stamp: tuple[str, ...]
+    data: bytes
+    recipe: Recipe | None  # None if it cannot be read; not verified yet
+    signatures: list[bytes] | None = None
+
+
+class Catalogue:
+    def __init__(self, api: InstallApi, server: ServerConfig, trust: TrustConfig) -> None:
+        self._api, self._server, self._trust = api, server, trust
+        self._seen: dict[str, _Seen] = {}
+
+    def objection(self, summary: wire.RecipeSummary) -> str:
+        """Why a recipe is not for this device, whatever it holds; empty if it may be."""
+        state = summary.state.upper()
+        if state == wire.RELEASE_CANDIDATE and not self._server.allow_release_candidates:
+            return "it is a release candidate, and server.allow_release_candidates is not set"
+        if state not in (wire.RELEASED, wire.RELEASE_CANDIDATE):
+            return f"its state is {printable(summary.state, 40) or 'empty'}, not {wire.RELEASED}"
+        if self._server.tags and set(self._server.tags).isdisjoint(summary.tags or ()):
+            return f"it has none of the tags {', '.join(self._server.tags)}"
+        return ""
+
+    async def read(self, recipe_id: str, summary: Summary) -> Recipe:
+        """The recipe, verified against the keys as they are now. Raises UpdateError."""
+        return (await self._read(recipe_id, summary))[0]
+
+    async def survey(self) -> list[Candidate]:
+        candidates, total = [], 0
+        for summary in await self._latest_first():
+            about, recipe = summary.message, None
+            objection = self._listed_objection(about)
+            if not objection and total > MAX_SURVEYED:
+                objection = f"not examined: later recipes fill {describe_size(MAX_SURVEYED)}"
+            if not objection:
+                try:
+                    recipe, size = await self._read(about.id, summary)
+                    total += size
+                except (UpdateError, NotFoundError) as error:
+                    objection = str(error)
+            candidates.append(Candidate(about.id, about.name, recipe, objection))
+        return candidates
+
+    async def choose(self, system: System) -> str | None:
+        """The id of the last published recipe that fits.
+
+        Signatures are left to `read`: a bad one must be reported, not passed over in silence.
+        """
+        earlier, room = self._seen, MAX_REMEMBERED
+        kept: dict[str, _Seen] = {}
+        chosen = None
+        for summary in await self._latest_first():
+            about = summary.message
+            if self._listed_objection(about):
+                continue
+            seen = earlier.get(about.id)
+            if seen is None or seen.stamp != _stamp(about):
+                seen = await self._look_at(summary)
+            if len(seen.data) <= room:
+                kept[about.id] = seen
+                room -= len(seen.data)
+            if seen.recipe and not await asyncio.to_thread(misfits, seen.recipe, system):
+                chosen = about.id
+                break
+        self._seen = kept
+        return chosen
+
+    def _listed_objection(self, summary: wire.RecipeSummary) -> str:
+        return (
+            self.objection(summary) if is_id(summary.id) else "its id is not 12 letters or digits"
+        )
+
+    async def _latest_first(self) -> list[Summary]:
+        summaries = await self._api.recipes(self._server.tags)
+        return sorted(summaries, key=lambda summary: _moment(summary.message.published))[::-1]
+
+    async def _look_at(self, summary: Summary) -> _Seen:
+        about = summary.message
+        try:
+            data = await self._file(about.id, summary)
+            return _Seen(_stamp(about), data, await _parse(about.id, data))
+        except UpdateError as error:
+            log.warning("passing over a recipe", recipe=about.id, reason=str(error))
+            return _Seen(_stamp(about), b"", None)
+
+    async def _read(self, recipe_id: str, summary: Summary) -> tuple[Recipe, int]:
+        seen = self._seen.get(recipe_id)
+        if seen is None or seen.recipe is None or seen.stamp != _stamp(summary.message):
+            seen = _Seen(_stamp(summary.message), await self._file(recipe_id, summary), None)
+        try:
+            if seen.signatures is None:
+                seen.signatures = await self._signatures(recipe_id, summary)
+            await verify_recipe(seen.data, seen.signatures, self._trust)
+        except UpdateError:
+            self._seen.pop(recipe_id, None)  # so that a signature added later is found
+            raise
+        return seen.recipe or await _parse(recipe_id, seen.data), len(seen.data)
+
+    async def _file(self, recipe_id: str, summary: Summary) -> bytes:
+        try:
+            return await self._api.recipe_file(recipe_id, summary, MAX_RECIPE_SIZE)
+        except TooLargeError:
+            limit = describe_size(MAX_RECIPE_SIZE)
+            raise UpdateError(Cause.RECIPE, f"the recipe file is larger than {limit}") from None
+
+    async def _signatures(self, recipe_id: str, summary: Summary) -> list[bytes]:
+        if not self._trust.keys:
+            return []
+        try:
+            return await self._api.signatures(recipe_id, summary)
+        except (NotFoundError, TooLargeError) as error:
+            if isinstance(error, NotFoundError) and self._trust.allow_unsigned:
+                return []
+            raise UpdateError(Cause.SIGNATURE, f"no signature can be read: {error}") from None
+
+
+async def _parse(recipe_id: str, data: bytes) -> Recipe:
+    recipe = await asyncio.to_thread(parse_recipe, data)
+    # Else any recipe that was ever signed could be passed off as the offered one.
+    if recipe.id != recipe_id:
+        raise UpdateError(
+            Cause.RECIPE, f"the file of recipe {recipe_id} has the _recipe.id {recipe.id}"
+        )
+    return recipe
+
+
+def _stamp(summary: wire.RecipeSummary) -> tuple[str, ...]:
+    return summary.version, summary.state, summary.published
+
+
+def _moment(published: str) -> float:
+    """ISO 8601 or a Unix time, as a number to sort by. Anything else counts as the oldest."""
+    try:
+        if published.isdecimal():
+            return float(published)
+        moment = datetime.fromisoformat(published)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        return -math.inf

@@ -1,0 +1,1 @@
+"""The HTTP client that all backends share. `urls` can be imported without loading aiohttp."""
