@@ -1,0 +1,173 @@
+"""Whether a recipe fits a system, and which image goes to which module."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cache
+
+from agent.domain.errors import Cause, UpdateError
+from agent.domain.queries import parse_count, parse_query
+from agent.domain.recipe import Image, Recipe
+from agent.domain.system import UNKNOWN_VERSION, Module, System
+from agent.domain.text import printable
+from agent.domain.versions import compare_versions
+
+_MISFITS_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Assignment:
+    module: Module
+    image: Image
+
+    @property
+    def current(self) -> bool:
+        """The module already runs the image's version."""
+        return self.module.version == self.image.version != UNKNOWN_VERSION
+
+
+def misfits(recipe: Recipe, system: System) -> list[str]:
+    """A sentence for each count query that fails: none if the recipe fits."""
+    return _Match(recipe, system).misfits()
+
+
+def assign(recipe: Recipe, system: System, *, allow_downgrade: bool) -> list[Assignment]:
+    """Each selected module once, in the order of installation. Raises UpdateError."""
+    match = _Match(recipe, system)
+    if reasons := match.misfits():
+        if (more := len(reasons) - _MISFITS_NAMED) > 0:
+            reasons[_MISFITS_NAMED:] = [f"and {more} more"]
+        raise UpdateError(Cause.FIT, f"the recipe does not fit this system: {'; '.join(reasons)}")
+    assignments = match.assignments()
+    for assignment in assignments:
+        if not assignment.current:
+            _check_installable(assignment.module, assignment.image, allow_downgrade)
+    return assignments
+
+
+def _check_installable(module: Module, image: Image, allow_downgrade: bool) -> None:
+    if module.settings.handler is None:
+        raise UpdateError(
+            Cause.DEVICE,
+            f"module {module.id} has no handler, so it cannot take {_describe(image)}; "
+            "give it a handler in the configuration, or narrow the recipe's query",
+        )
+    if allow_downgrade or module.version == UNKNOWN_VERSION:
+        return
+    if compare_versions(image.version, module.version) < 0:
+        raise UpdateError(
+            Cause.DOWNGRADE,
+            f"{_describe(image)} would downgrade module {module.id} from "
+            f"{printable(module.version, 80)}; set allow_downgrade = true to permit that",
+        )
+
+
+def _describe(image: Image) -> str:
+    return f'image "{printable(image.name, 80)}" {printable(image.version, 80)}'
+
+
+class _Match:
+    """A recipe beside a system. Modules are known by their place in the inventory."""
+
+    def __init__(self, recipe: Recipe, system: System) -> None:
+        self._recipe = recipe
+        self._modules = system.modules
+        self._properties = [module.properties() for module in system.modules]
+        self._indexes: dict[str, dict[str, set[int]]] = {}
+        self._parts: dict[str, list[int]] = defaultdict(list)
+        for place, module in enumerate(system.modules):
+            self._parts[module.part].append(place)
+        self._parse = cache(parse_query)
+        self._count = cache(lambda query: len(self._select(query)))
+        self._current = [self._at_target(image) for image in recipe.images]
+        # For each module that is at a target, the number of entries that may have put it there.
+        self._arrivals = Counter(place for places in self._current for place in places)
+
+    def misfits(self) -> list[str]:
+        found = []
+        for image, current in zip(self._recipe.images, self._current, strict=True):
+            if image.part is None:
+                sole = [place for place in current if self._arrivals[place] == 1]
+                found.append(
+                    self._misfit(_describe(image), image.module_query, image.count_query, sole)
+                )
+            elif not parse_count(image.count_query).holds(count := len(self._parts[image.part])):
+                found.append(
+                    f'{_describe(image)} is for the part "{printable(image.part, 80)}", which '
+                    + (f"{count} modules have ({image.count_query})" if count else "no module has")
+                )
+        for needed in self._recipe.requirements:
+            found.append(self._misfit("the recipe", needed.module_query, needed.count_query, ()))
+        return [sentence for sentence in found if sentence]
+
+    def assignments(self) -> list[Assignment]:
+        images = self._recipe.images
+        updates: dict[int, int] = {}
+        finished: dict[int, int] = {}
+        for number, (image, current) in enumerate(zip(images, self._current, strict=True)):
+            for place in current:
+                finished.setdefault(place, number)
+            part = image.part
+            selected = self._select(image.module_query) if part is None else self._parts[part]
+            for place in sorted(set(selected).difference(current)):
+                if (other := updates.setdefault(place, number)) != number:
+                    raise UpdateError(
+                        Cause.RECIPE,
+                        f"{_describe(images[other])} and {_describe(image)} would both update "
+                        f"module {self._modules[place].id}; make their queries exclude each other",
+                    )
+        # A module on a stepping stone is at one entry's target, and the next entry moves it on.
+        chosen = sorted((images[n].order, n, place) for place, n in (finished | updates).items())
+        return [Assignment(self._modules[place], images[number]) for _, number, place in chosen]
+
+    def _misfit(
+        self, who: str, text: str, count_query: str, current: Collection[int]
+    ) -> str | None:
+        query, count = self._parse(text), parse_count(count_query)
+        certain = self._count(text) + sum(not query.matches(self._properties[p]) for p in current)
+        if count.holds(certain):
+            return None
+        # What a module ran before it reached another entry's target is not known, so it counts
+        # or not as the recipe needs. Otherwise a recipe would stop fitting by being installed.
+        possible = self._select(text, among=self._arrivals, ignore_version=True)
+        doubtful = sum(
+            not query.matches(self._properties[place])
+            for place in set(possible).difference(current)
+        )
+        if any(count.holds(certain + extra) for extra in range(1, doubtful + 1)):
+            return None
+        return (
+            f"{who} needs {count_query.strip()} for {printable(text, 200)}, "
+            f"but {certain} {'module matches' if certain == 1 else 'modules match'}"
+        )
+
+    def _at_target(self, image: Image) -> list[int]:
+        """The modules that the image is meant for and that run its version."""
+        if image.version == UNKNOWN_VERSION:
+            return []
+        if image.part is not None:
+            return [p for p in self._parts[image.part] if self._modules[p].version == image.version]
+        running = self._lookup("version", image.version)
+        return self._select(image.module_query, among=running, ignore_version=True)
+
+    def _select(
+        self, text: str, *, among: Collection[int] | None = None, ignore_version: bool = False
+    ) -> list[int]:
+        query = self._parse(text)
+        candidates = range(len(self._modules)) if among is None else among
+        narrowed = query.narrow(self._lookup, ignore_version=ignore_version)
+        if narrowed is not None and len(narrowed) < len(candidates):
+            candidates = narrowed if among is None else [p for p in narrowed if p in among]
+        return [
+            place
+            for place in candidates
+            if query.matches(self._properties[place], ignore_version=ignore_version)
+        ]
+
+    def _lookup(self, attribute: str, value: str) -> Collection[int]:
+        if attribute not in self._indexes:
+            index = self._indexes[attribute] = {}
+            for place, properties in enumerate(self._properties):
+                if attribute in properties:
+                    index.setdefault(properties[attribute], set()).add(place)
+        return self._indexes[attribute].get(value, ())
