@@ -1,0 +1,199 @@
+"""Artifacts on disk, named by their content, so that one file for many modules is fetched once."""
+
+import asyncio
+import errno
+import hashlib
+import stat
+import threading
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import structlog
+
+from agent.artifacts.bandwidth import Pacer
+from agent.artifacts.download import HASH_NAMES, Download, Link
+from agent.artifacts.partial import DATA_SUFFIX, MARKS_SUFFIX
+from agent.artifacts.threads import in_thread, stoppable, to_the_end
+from agent.domain.backend import ArtifactSource
+from agent.domain.errors import Cause, TryLaterError, UpdateError
+from agent.domain.recipe import Artifact, Digest
+from agent.host.files import Stamp, make_folder, remove, stamp_of, sync_path
+from agent.host.retry import RetryPolicy
+from agent.host.space import is_disk_full, no_space, require_space
+
+log = structlog.get_logger()
+
+MAX_PARALLEL = 8
+# Rot leaves a file's stamp alone, so `fetch` does not rely on an older proof than this (seconds).
+_PROOF_AGE = 600
+
+
+class Cache:
+    """A file under its final name was whole and right when it got that name."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._proofs: dict[Digest, tuple[Stamp, float]] = {}
+        self._changing = asyncio.Lock()
+
+    async def missing_bytes(self, artifacts: Iterable[Artifact]) -> int:
+        """What `fetch` would add to the disk. An artifact of unknown size counts as nothing."""
+        with self._disk_errors():
+            return await asyncio.to_thread(self._missing, _distinct(artifacts))
+
+    async def fetch(
+        self,
+        artifacts: Iterable[Artifact],
+        source: ArtifactSource,
+        retry: RetryPolicy,
+        *,
+        bandwidth_limit: int | None = None,
+        on_progress: Callable[[Artifact, int], None] = lambda artifact, held: None,
+    ) -> None:
+        """Bring every artifact into the cache. The first failure stops the other downloads.
+
+        Raises UpdateError for wrong bytes or a lasting refusal, and TryLaterError for trouble with
+        the network or the disk. Then, as on cancellation, what has arrived is kept.
+        """
+        if not (wanted := _distinct(artifacts)):
+            return
+        link = Link(source, retry, Pacer(bandwidth_limit) if bandwidth_limit else None, on_progress)
+        async with self._changing:
+            try:
+                with self._disk_errors(passing_full=True):
+                    await in_thread(partial(self._prepare, wanted))
+                    await self._fetch_all(wanted, link)
+            except OSError:
+                needed = max(await self.missing_bytes(wanted), 1)
+                raise await asyncio.to_thread(no_space, self._folder, needed) from None
+
+    async def verified(self, artifact: Artifact) -> Path:
+        """The cached file, proven now. Otherwise it is removed, and UpdateError raised."""
+        with self._disk_errors():
+            fault = await stoppable(partial(self._fault, artifact, float("inf")))
+        if fault:
+            raise UpdateError(Cause.INTEGRITY, f"{artifact.filename}: {fault}")
+        return self._path(artifact)
+
+    async def prune(self, keep: Collection[Digest]) -> None:
+        """Remove all but the whole or partial files of `keep`. Waits for a running `fetch`."""
+        kept = frozenset(keep)
+        async with self._changing:
+            self._proofs = {d: proof for d, proof in self._proofs.copy().items() if d in kept}
+            with self._disk_errors():
+                await in_thread(partial(self._remove_others, kept))
+
+    async def _fetch_all(self, wanted: list[Artifact], link: Link) -> None:
+        queue = iter(wanted)
+
+        async def work() -> None:
+            for artifact in queue:
+                await self._fetch_one(artifact, link)
+
+        workers = [asyncio.create_task(work()) for _ in wanted[:MAX_PARALLEL]]
+        try:
+            await asyncio.gather(*workers)
+        finally:
+            for worker in workers:
+                worker.cancel()
+            await to_the_end(asyncio.gather(*workers, return_exceptions=True))
+
+    async def _fetch_one(self, artifact: Artifact, link: Link) -> None:
+        path = self._path(artifact)
+        if await stoppable(partial(self._fault, artifact, _PROOF_AGE)):
+            await Download(artifact, path, link).run()
+            self._proofs[artifact.digest] = (
+                await asyncio.to_thread(stamp_of, path),
+                time.monotonic(),
+            )
+        else:
+            link.on_progress(artifact, self._proofs[artifact.digest][0].size)
+
+    def _path(self, artifact: Artifact, suffix: str = "") -> Path:
+        return self._folder / f"{artifact.digest}{suffix}"
+
+    def _prepare(self, wanted: list[Artifact]) -> None:
+        make_folder(self._folder)
+        if stat.S_IMODE(self._folder.stat().st_mode) != 0o700:
+            self._folder.chmod(0o700)
+        require_space([(self._folder, self._missing(wanted))])
+
+    def _missing(self, artifacts: list[Artifact]) -> int:
+        missing = 0
+        for artifact in artifacts:
+            held = max(_size(self._path(artifact)), _size(self._path(artifact, DATA_SUFFIX)))
+            missing += max((artifact.size or 0) - held, 0)
+        return missing
+
+    def _fault(self, artifact: Artifact, max_age: float, stop: threading.Event) -> str | None:
+        """Why the cached file is not the artifact, if so. Such a file is removed."""
+        path = self._path(artifact)
+        try:
+            stamp = stamp_of(path)
+        except FileNotFoundError:
+            return "the file is not in the cache"
+        proven, when = self._proofs.get(artifact.digest, (None, 0.0))
+        if artifact.size not in (None, stamp.size):
+            fault = f"size mismatch in the cache: expected {artifact.size} bytes, got {stamp.size}"
+        elif stamp == proven and time.monotonic() - when < max_age:
+            return None
+        elif _has_digest(path, artifact.digest, stop) and stamp_of(path) == stamp:
+            sync_path(self._folder)  # an earlier run may have died just after the rename
+            self._proofs[artifact.digest] = stamp, time.monotonic()
+            return None
+        else:
+            fault = f"{HASH_NAMES[artifact.digest.algorithm]} hash mismatch in the cache"
+        if not stop.is_set():
+            log.warning("removing a damaged file", file=artifact.filename, reason=fault)
+            self._proofs.pop(artifact.digest, None)
+            remove(path)
+        return fault
+
+    def _remove_others(self, keep: Collection[Digest]) -> None:
+        names = {f"{digest}{end}" for digest in keep for end in ("", DATA_SUFFIX, MARKS_SUFFIX)}
+        for entry in list(self._folder.iterdir()) if self._folder.is_dir() else ():
+            # A second link is an installed file, and a write to that would spoil ours.
+            if entry.name not in names or entry.lstat().st_nlink > 1:
+                remove(entry)
+
+    @contextmanager
+    def _disk_errors(self, *, passing_full: bool = False) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if passing_full and is_disk_full(error):
+                raise
+            reason = error.strerror or error
+            raise TryLaterError(f"cannot use the cache {self._folder}: {reason}") from None
+
+
+def _distinct(artifacts: Iterable[Artifact]) -> list[Artifact]:
+    """One for each digest, with a size if any has one."""
+    chosen: dict[Digest, Artifact] = {}
+    for artifact in artifacts:
+        if chosen.setdefault(artifact.digest, artifact).size is None and artifact.size is not None:
+            chosen[artifact.digest] = artifact
+    return list(chosen.values())
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:
+        return 0
+
+
+def _has_digest(path: Path, digest: Digest, stop: threading.Event) -> bool:
+    running = hashlib.new(digest.algorithm)
+    try:
+        with path.open("rb", buffering=0) as file:
+            while not stop.is_set() and (block := file.read(256 * 1024)):
+                running.update(block)
+    except OSError as error:
+        if error.errno not in (errno.EIO, errno.EBADMSG, errno.EISDIR):  # these are rot too
+            raise
+        return False
+    return running.hexdigest() == digest.hex
