@@ -36,7 +36,9 @@ def version_key(version: str) -> tuple[object, ...]:
 def count_holds(query: str, count: int) -> bool:
     """The query has passed the documented pattern."""
     comparison, _, number = query.removeprefix("count").rpartition("=")
-    return bool(_ORDERINGS.get(comparison + "=", operator.eq)(count, int(number)))
+    if comparison == "=":
+        return count == int(number)
+    return _ORDERINGS[comparison + "="](count, int(number))
 
 
 @dataclass(frozen=True)

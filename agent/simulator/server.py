@@ -29,6 +29,8 @@ from agent.simulator.signing import Signer
 from agent.simulator.tenant import Tenant
 from agent.simulator.transport import Exchange, Fault, Transport
 
+_log = logging.getLogger(__name__)
+
 
 class Simulator:
     """`page_size` caps pages whatever the client asks for; `tell` gets a line for each event."""
@@ -46,7 +48,7 @@ class Simulator:
         page_size: int = MAX_SIZE,
         signer: Signer | None = None,
         client_secret: str | None = None,
-        tell: Callable[[str], None] = logging.getLogger(__name__).info,
+        tell: Callable[[str], None] = _log.info,
     ) -> None:
         self.url = self.token_url = self.cdn_url = ""
         self.signer = signer or Signer()
@@ -55,6 +57,8 @@ class Simulator:
         self.tenant = Tenant(tell)
         self.system_reports = self.tenant.system_reports
         self.update_reports = self.tenant.update_reports
+        # Awaited before each answer, so that a recipe counts as soon as it is on disk.
+        self.refresh: Callable[[], Awaitable[None]] | None = None
         self._address = (ip_address(host), port)
         self._transport = Transport(tell)
         self._access = Access(self.client_id, self.client_secret, token_lifetime, rate_limits)
@@ -66,6 +70,8 @@ class Simulator:
     async def __aenter__(self) -> Self:
         async def serve_api(request: web.BaseRequest) -> web.StreamResponse:
             route, respond = self._api.resolve(request.path)
+            if self.refresh and route != "token":
+                await self.refresh()
             return await self._transport.serve(route, request, respond)
 
         async def serve_cdn(request: web.BaseRequest) -> web.StreamResponse:

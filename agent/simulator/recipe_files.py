@@ -1,0 +1,155 @@
+"""One recipe on disk, with the files beside it. Everything here blocks."""
+
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from difflib import get_close_matches
+from glob import escape
+from pathlib import Path
+from urllib.parse import unquote, urljoin, urlsplit
+
+from agent.domain.json_text import parse_json
+from agent.domain.text import decode
+from agent.host.files import MAX_TEXT_FILE
+from agent.simulator.drafts import complete, describe_artifact, measure
+from agent.simulator.patterns import NOT_EMPTY, Pattern
+from agent.simulator.recipes import (
+    Content,
+    Document,
+    Recipe,
+    check_listing,
+    entries,
+    read_recipe,
+    table,
+)
+
+_FILE_NAME = Pattern(r"(?!\.\.?\Z)[^/\0]+", "the name of a file beside the recipe")
+_ENTRY_KEYS = ("_url", "_moduleQuery", "_moduleCountQuery", "_targetQuery", "_order")
+
+Stamp = tuple[int, int, int] | None
+
+
+def _stamp(path: Path) -> Stamp:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_ctime_ns
+
+
+@dataclass
+class RecipeFile:
+    """The outcome of reading `path`: a recipe, or the problem with it."""
+
+    path: Path
+    recipe: Recipe | None = None
+    problem: str = ""
+    notes: list[str] = field(default_factory=list)
+    digests: dict[str, str] = field(default_factory=dict)  # by the artifact's URL
+    # Each file that the outcome depends on, as it was before it was read.
+    stamps: dict[Path, Stamp] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, path: Path, sign: Callable[[bytes], bytes]) -> "RecipeFile":
+        outcome = cls(path)
+        try:
+            outcome.recipe = outcome._load(sign)
+        except OSError as error:
+            outcome.problem = f"cannot read {Path(error.filename or path).name}: {error.strerror}"
+        except ValueError as error:
+            outcome.problem = str(error)
+        return outcome
+
+    def is_stale(self) -> bool:
+        paths = {*self.stamps, *self._signature_files()}
+        return any(_stamp(path) != self.stamps.get(path) for path in paths)
+
+    def _signature_files(self) -> list[Path]:
+        name, folder = escape(self.path.name), self.path.parent
+        return sorted([*folder.glob(f"{name}.sig"), *folder.glob(f"{name}.*.sig")])
+
+    def _load(self, sign: Callable[[bytes], bytes]) -> Recipe:
+        signature_files = self._signature_files()
+        meta = self.path.with_name(self.path.name + ".meta")
+        self.stamps = {path: _stamp(path) for path in (self.path, meta, *signature_files)}
+        file = _read_small(self.path)
+        document = parse_json(file)
+        if not isinstance(document, dict):
+            raise ValueError('a recipe is an object with the key "software"')
+        _quote_versions(document)
+        artifacts = self._artifacts(document, fill_in=not signature_files)
+        if signature_files:
+            try:
+                recipe = read_recipe(document, file)
+            except ValueError as error:
+                raise ValueError(f"{error} (a signed recipe is served as it is)") from None
+            recipe.signatures = {path.name: _read_small(path) for path in signature_files}
+        else:
+            saved = datetime.fromtimestamp(self.path.stat().st_mtime, UTC)
+            recipe = read_recipe(document, complete(document, saved))
+            recipe.signatures = {"simulator": sign(recipe.file)}
+        recipe.artifacts = artifacts
+        recipe.state, recipe.tags = _read_meta(meta)
+        self._note_oddities(document)
+        return recipe
+
+    def _artifacts(self, document: Document, fill_in: bool) -> dict[str, Content]:
+        files = []
+        for place, entry in entries(document, "images", "scripts"):
+            path = self.path.parent / _FILE_NAME.check(entry.get("filename"), f"{place}.filename")
+            self.stamps[path] = _stamp(path)
+            files.append((place, entry, path))
+        artifacts: dict[str, Content] = {}
+        for place, entry, path in files:
+            if "_url" in entry and urlsplit(NOT_EMPTY.check(entry["_url"], f"{place}._url")).netloc:
+                continue  # another server has the file
+            if not path.is_file():
+                raise ValueError(f"{place} needs the file {path.name}; put it beside the recipe")
+            size, digest = measure(path)
+            if fill_in:
+                describe_artifact(entry, size, digest)
+            if entry.get("size", size) != size or str(entry.get("sha256")).lower() != digest:
+                self.notes.append(f"{place} has another size or sha256 than {path.name}")
+            if "_url" in entry:
+                url = unquote(urlsplit(urljoin("/", entry["_url"])).path)
+                artifacts[url], self.digests[url] = path, digest
+        return artifacts
+
+    def _note_oddities(self, document: Document) -> None:
+        if not document["software"].get("images"):
+            self.notes.append("software.images is missing or empty, so it is never offered")
+        for place, entry in entries(document, "images", "scripts", "_noImage"):
+            for key in entry:
+                if key not in _ENTRY_KEYS and (near := get_close_matches(key, _ENTRY_KEYS, 1, 0.8)):
+                    self.notes.append(f"{place}.{key} has no effect; did you mean {near[0]}?")
+
+
+def _read_small(path: Path) -> bytes:
+    if not path.is_file():
+        raise ValueError(f"{path.name} is not a regular file")
+    with path.open("rb") as file:
+        data = file.read(MAX_TEXT_FILE + 1)
+    if len(data) > MAX_TEXT_FILE:
+        raise ValueError(f"{path.name} is larger than {MAX_TEXT_FILE} bytes")
+    return data
+
+
+def _quote_versions(document: Document) -> None:
+    """A version typed as a number keeps its spelling: `parse_json` remembers 1.10."""
+    for holder in (table(document, "software"), *(e for _, e in entries(document, "images"))):
+        version = holder.get("version")
+        if isinstance(version, int | float) and not isinstance(version, bool):
+            holder["version"] = str(version)
+
+
+def _read_meta(path: Path) -> tuple[str, list[str]]:
+    try:
+        meta = tomllib.loads(decode(_read_small(path))) if path.exists() else {}
+        state, tags = meta.pop("state", "RELEASED"), meta.pop("tags", [])
+        if meta:
+            raise ValueError(f"unknown key {min(meta)}; there are state and tags")
+        check_listing(state, tags)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path.name}: {error}") from None
+    return state, tags
