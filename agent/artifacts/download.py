@@ -52,7 +52,6 @@ class Download:
         self._encoded = False
         self._decode = False
         self._refusals = 0
-        self._ended_at: int | None = None
 
     async def run(self) -> None:
         """On return the file is in place, proven and durable. Else what arrived is kept."""
@@ -100,13 +99,7 @@ class Download:
     def _judge(self) -> None:
         size, held, digest = self._artifact.size, self._partial.size, self._artifact.digest
         if size is not None and held != size:
-            fault = f"size mismatch: expected {size} bytes, got {held}"
-            # Where a reply states no length, a drop looks like its end: it must end there twice.
-            ended_before, self._ended_at = self._ended_at, held
-            certain = self._partial.matches or held > size or (self._encoded and not self._decode)
-            if certain or held == ended_before:
-                raise _WrongBytesError(fault)
-            raise TransientError(f"{self._name} ended after {held} of {size} bytes")
+            raise _WrongBytesError(f"size mismatch: expected {size} bytes, got {held}")
         if not self._partial.matches:
             raise _WrongBytesError(
                 f"{HASH_NAMES[digest.algorithm]} hash mismatch: "
@@ -144,11 +137,4 @@ class Download:
                     await spool.add(new)
                     self._link.on_progress(self._artifact, spool.held)
         if position < spool.held:
-            self._ended_short(position)
-
-    def _ended_short(self, position: int) -> None:
-        """The source has less than we hold."""
-        ended_before, self._ended_at = self._ended_at, position
-        if position == ended_before:
             raise _WrongBytesError(f"size mismatch: the source has only {position} bytes")
-        raise TransientError(f"{self._name} ended after {position} bytes")

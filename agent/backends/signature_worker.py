@@ -62,6 +62,7 @@ def signed_by(key: Any, signature: bytes, data: bytes) -> bool:
 def judge_signer(der: bytes, keys: list[Any]) -> str:
     """Whether its key is configured (trusted), or a CA may vouch for it (eligible)."""
     from cryptography import x509
+    from cryptography.x509.oid import ExtendedKeyUsageOID as Usage
 
     try:
         if load_key(True, der) in keys:
@@ -70,8 +71,7 @@ def judge_signer(der: bytes, keys: list[Any]) -> str:
     except Exception:
         return "unfit"
     # The CA may also issue TLS certificates to devices, which must not be able to sign recipes.
-    usage = x509.ExtendedKeyUsageOID
-    purposes = {usage.CODE_SIGNING, usage.EMAIL_PROTECTION, usage.ANY_EXTENDED_KEY_USAGE}
+    purposes = {Usage.CODE_SIGNING, Usage.EMAIL_PROTECTION, Usage.ANY_EXTENDED_KEY_USAGE}
     for extension in extensions:
         if isinstance(extension, x509.ExtendedKeyUsage) and purposes.isdisjoint(extension):
             return "unfit"
