@@ -1,6 +1,7 @@
 """One bandwidth limit, shared by all downloads."""
 
-import asyncio
+from asyncio import sleep
+from time import monotonic
 
 _TURN = 0.05  # seconds' worth of bytes that one download takes at a time
 _CATCH_UP = 0.2  # a late wake-up is made good, but a long pause earns no burst
@@ -13,7 +14,7 @@ class Pacer:
         self._paid_until: float | None = None
 
     async def admit(self, size: int) -> None:
-        now = asyncio.get_running_loop().time()
+        now = monotonic()
         start = now if self._paid_until is None else max(self._paid_until, now - _CATCH_UP)
         self._paid_until = start + size / self._rate
-        await asyncio.sleep(self._paid_until - now)
+        await sleep(self._paid_until - now)

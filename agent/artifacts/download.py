@@ -1,5 +1,6 @@
 """One artifact's way from its source into the cache, through drops and wrong bytes."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,7 +52,7 @@ class Download:
         self._partial = Partial(path, artifact.digest)
         self._encoded = False
         self._decode = False
-        self._refusals = 0
+        self._refusals: Counter[int] = Counter()  # by the bytes held, so progress forgives them
 
     async def run(self) -> None:
         """On return the file is in place, proven and durable. Else what arrived is kept."""
@@ -85,13 +86,13 @@ class Download:
         return None
 
     async def _attempt(self) -> None:
-        size, before = self._artifact.size, self._partial.size
-        if not self._partial.matches and (size is None or before < size):
+        size = self._artifact.size
+        if not self._partial.matches and (size is None or self._partial.size < size):
             try:
                 await self._transfer()
             except UpdateError as error:
-                self._refusals = 1 if self._partial.size > before else self._refusals + 1
-                if self._refusals >= _TRIES_WHEN_REFUSED:
+                self._refusals[self._partial.size] += 1
+                if self._refusals[self._partial.size] >= _TRIES_WHEN_REFUSED:
                     raise
                 raise _RefusedError(error, self._link.retry.initial) from None
         self._judge()
