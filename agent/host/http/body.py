@@ -63,10 +63,11 @@ class RawBody:
 
     async def _next_piece(self) -> bytes:
         # Unlike `read` and `readany`, this returns the buffers as they are, without a copy.
-        while True:
-            piece, ends_http_chunk = await self._content.readchunk()
-            if piece or not ends_http_chunk:
+        while not self._content.at_eof():
+            piece, _ = await self._content.readchunk()
+            if piece:
                 return piece
+        return b""
 
 
 class DecodedBody:

@@ -13,7 +13,8 @@ import aiohttp
 from yarl import URL
 
 from agent import __version__
-from agent.host.http.failures import NETWORK_ERRORS, explain, silence
+from agent.domain.errors import ConfigError
+from agent.host.http.failures import NETWORK_ERRORS, PROXY_LOGIN_REFUSED, explain, silence
 from agent.host.http.reply import Reply
 from agent.host.http.tls import TlsContext
 from agent.host.http.urls import MAX_LINK_LENGTH, has_login, same_origin
@@ -70,6 +71,10 @@ class Transport:
                 silence(url, stall_timeout) if timer.expired() else explain(error, url)
             ) from None
         try:
+            # tinyproxy says 401, not 407, to a wrong password.
+            challenge = response.headers.get("WWW-Authenticate", "").lower()
+            if self.settings.proxy and response.status == 401 and "tinyproxy" in challenge:
+                raise ConfigError(PROXY_LOGIN_REFUSED)
             yield Reply(response, url, stall_timeout, redirected=redirected)
         finally:
             # This closes the connection, unless the body has arrived in full.

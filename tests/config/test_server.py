@@ -1,0 +1,58 @@
+import pytest
+from pydantic import ValidationError
+
+from agent.config.server import ServerConfig
+
+OAUTH = {"token_url": "https://login.test/token", "client_id": "gw", "client_secret_file": "s"}
+
+
+def load(**keys):
+    table = {"url": "https://soup.test", "auth": OAUTH, **keys}
+    return ServerConfig.model_validate(table, context={"folder": "/etc/agent"})
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"url": "http://127.0.0.1:8080"},
+        {"url": "http://localhost/prefix/"},
+        {"url": "http://[::1]:8080"},
+        {"url": "http://soup.test", "allow_http": True},
+        {"auth": {"token_file": "token"}},
+        {"auth": None, "client_cert": "device.pem"},
+        {"proxy": "http://gw:SeCrEt%2F@proxy.test:3128"},
+        {"proxy": "http://gw:SeCrEt@1@proxy.test:3128/"},
+    ],
+)
+def test_a_sound_table_is_accepted_and_shows_no_password(keys):
+    server = load(**keys)
+    assert server.url == keys.get("url", "https://soup.test")
+    assert "SeCrEt" not in repr(server)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cure"),
+    [
+        ({"url": "soup.test"}, "https://"),
+        ({"url": "https://"}, "host"),
+        ({"url": "https://soup.test:99999"}, "valid"),
+        ({"url": "https://soup..test"}, "host"),
+        ({"url": "https://soup.test/?a=1"}, "before any"),
+        ({"url": "https://gw:SeCrEt@soup.test"}, r"\[server.auth\]"),
+        ({"url": "http://soup.test"}, "allow_http"),
+        ({"url": "http://127.0.0.1.soup.test"}, "allow_http"),
+        ({"auth": {**OAUTH, "token_url": "http://login.test"}}, "auth.token_url would send"),
+        ({"auth": None}, "needs credentials"),
+        ({"auth": {"client_id": "gw"}}, "needs token_url, client_secret_file"),
+        ({"auth": {**OAUTH, "token_file": "token"}}, "stands alone"),
+        ({"client_key": "device.key"}, "needs client_cert"),
+        ({"proxy": "gw:SeCrEt@proxy.test:3128"}, "http://HOST:PORT"),
+        ({"proxy": "socks5://gw:SeCrEt@proxy.test"}, "http://HOST:PORT"),
+        ({"proxy": "http://gw:SeCrEt/1@proxy.test"}, "%2F"),
+        ({"proxy": "http://gw:12#SeCrEt@proxy.test"}, "%23"),
+    ],
+)
+def test_a_faulty_table_names_the_cure_and_no_password(keys, cure):
+    with pytest.raises(ValidationError, match=cure) as error:
+        load(**keys)
+    assert "SeCrEt" not in str(error.value)
