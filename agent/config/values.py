@@ -7,6 +7,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
+from agent.config.source import DropInText
+
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _DURATION_PART = r"(\d+(?:\.\d+)?) ?(ms|s|m|h|d) ?"
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
@@ -45,7 +47,8 @@ def _size(value: object) -> int:
 def _path(value: object, info: ValidationInfo) -> Path:
     if not isinstance(value, str) or not value or "\0" in value:
         raise ValueError("must be a path, in quotes")
-    return Path((info.context or {}).get("folder", ""), value)
+    folder = value.folder if isinstance(value, DropInText) else (info.context or {}).get("folder")
+    return Path(folder or "", value)
 
 
 def _command(value: object) -> object:

@@ -60,6 +60,14 @@ class NoSpaceError(TryLaterError):
     """A file system is too full. The text gives the needed and the free bytes."""
 
 
+class WaitError(TryLaterError):
+    """Nothing is wrong: the update waits for consent, a window, a reboot or the next start."""
+
+    def __init__(self, message: str, seconds: float | None = None) -> None:
+        super().__init__(message)
+        self.seconds = seconds  # when to look again, where that is known
+
+
 class StepError(AgentError):
     """A command or a handler's step failed. The transaction knows what that means."""
 

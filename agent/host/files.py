@@ -5,12 +5,26 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from agent.domain.errors import ConfigError
 from agent.domain.text import decode
 
 MAX_TEXT_FILE = 8 * 1024 * 1024
+
+
+class Stamp(NamedTuple):
+    """Changes whenever a file is written to or replaced."""
+
+    device: int
+    inode: int
+    size: int
+    mtime_ns: int
+
+
+def stamp_of(path: Path) -> Stamp:
+    status = path.stat()
+    return Stamp(status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
 
 
 def sync_path(path: Path) -> None:
@@ -61,6 +75,19 @@ def write_durably(path: Path, data: bytes, mode: int = 0o600) -> None:
         file.write(data)
 
 
+def copy_durably(source: Path, path: Path) -> None:
+    with source.open("rb") as original, replacing(path) as copy:
+        shutil.copyfileobj(original, copy, 1024 * 1024)
+
+
+def link_or_copy(source: Path, path: Path) -> None:
+    """Give a file a second name, or copy it where that is not possible. Not durable by itself."""
+    try:
+        os.link(source, path)
+    except OSError:
+        shutil.copyfile(source, path)
+
+
 def remove(path: Path) -> None:
     """Remove a file or a whole tree, if it is there. Not durable by itself."""
     if path.is_symlink() or not path.is_dir():
@@ -85,7 +112,10 @@ def read_text(path: Path, what: str) -> str:
     """A file that a person saved. Raises ConfigError that names it as `what`."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_TEXT_FILE + 1)
+            # In pieces: files in /proc refuse a large buffer.
+            data = b""
+            while len(data) <= MAX_TEXT_FILE and (piece := file.read(64 * 1024)):
+                data += piece
         if len(data) > MAX_TEXT_FILE:
             raise ValueError(f"it is larger than {MAX_TEXT_FILE} bytes")
         return decode(data)

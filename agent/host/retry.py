@@ -5,13 +5,12 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-import structlog
 from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type
 
 from agent.domain.errors import TransientError
 from agent.host.clock import time_after
+from agent.host.logs import log
 
-log = structlog.get_logger()
 T = TypeVar("T")
 
 

@@ -1,0 +1,29 @@
+"""`history`: past updates."""
+
+from pathlib import Path
+
+import click
+
+from agent.cli.outcome import title
+from agent.cli.output import json_option, print_json, print_line, print_table
+from agent.config.source import read_source
+from agent.store.layout import StateFolder
+from agent.store.reading import read_history, read_only
+
+
+@click.command()
+@json_option
+@click.pass_obj
+def history(config_path: Path, as_json: bool) -> None:
+    """List past updates, the latest first."""
+    with read_only(StateFolder(read_source(config_path).state_dir)) as connection:
+        entries = read_history(connection)
+    if as_json:
+        print_json(entries)
+    elif entries:
+        rows = [
+            (e["finished"], title(e), e["recipe_id"], e["phase"], e["messages"][0]) for e in entries
+        ]
+        print_table(["finished", "recipe", "id", "outcome", "detail"], rows)
+    else:
+        print_line("no update yet")

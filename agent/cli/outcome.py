@@ -1,0 +1,42 @@
+"""Plans and ended updates, as people read them."""
+
+from typing import Any
+
+from agent.cli.output import print_json, print_line, print_table
+from agent.domain.errors import AgentError, Cause, TryLaterError
+from agent.domain.text import describe_size
+
+
+def title(update: dict[str, Any]) -> str:
+    name, version = str(update["name"]), update["version"]
+    return name if version in name else f"{name} {version}"
+
+
+def conclude(entry: dict[str, Any] | None, *, as_json: bool = False) -> None:
+    """Say how a round ended. Raises the error that gives the exit code, unless all is well."""
+    if as_json:
+        print_json({"update": entry})
+    if entry and entry["phase"] != "succeeded":
+        error = TryLaterError if entry["code"] == Cause.SPACE else AgentError
+        raise error(f"{title(entry)} {entry['phase']}: {'; '.join(entry['messages'][:3])}")
+    if not as_json:
+        print_line(f"{title(entry)}: {entry['messages'][0]}" if entry else "nothing to do")
+
+
+def print_plan(plan: dict[str, Any], indent: str = "  ") -> None:
+    if plan["description"]:
+        print_line(indent + plan["description"])
+    facts = [f"{describe_size(plan['size'])} to download"]
+    facts.append("reboots the gateway" if plan["reboots"] else "no reboot")
+    facts += [f"runs {', '.join(plan['scripts'])}"] if plan["scripts"] else []
+    print_line(indent + "; ".join(facts))
+    rows = [
+        (m["id"], m["type"], m["from"], m["to"], m["handler"], _remarks(m)) for m in plan["modules"]
+    ]
+    remarks = "note" if any(row[-1] for row in rows) else ""
+    print_table(["module", "type", "from", "to", "handler", remarks], rows, indent)
+
+
+def _remarks(module: dict[str, Any]) -> str:
+    remarks = {"irreversible": "irreversible", "after_reboot": "after the reboot"}
+    return ", ".join(text for key, text in remarks.items() if module[key])

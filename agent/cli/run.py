@@ -1,0 +1,55 @@
+"""`run`: the daemon, or one round."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any
+
+import click
+
+from agent.cli.outcome import conclude
+from agent.cli.progress import showing_progress
+from agent.config.model import Config
+from agent.daemon.assembly import Agent
+from agent.daemon.configuration import read_configuration
+from agent.daemon.logs import FORMATS, LEVELS, configure_logging
+from agent.daemon.once import run_once
+from agent.update.activity import Activity
+from agent.update.engine import Entry
+
+
+@click.command()
+@click.option("--once", is_flag=True, help="Finish open work, check, install, report, and exit.")
+@click.option("--log-level", type=click.Choice(LEVELS), default="info", show_default=True)
+@click.option("--log-format", type=click.Choice(FORMATS), default="auto", show_default=True)
+@click.pass_obj
+def run(config_path: Path, once: bool, log_level: str, log_format: str) -> None:
+    """Run the daemon. SIGTERM stops it at a safe point; SIGHUP reloads the configuration.
+
+    \b
+    Examples:
+      soup-agent run
+      soup-agent --config agent.toml run --once
+    """
+    configure_logging(log_level, log_format)
+    config = read_configuration(config_path)
+    if once:
+        work_alone(config, lambda agent: agent.updater.check(), bars=log_format != "json")
+    else:
+        from agent.daemon.service import Daemon
+
+        asyncio.run(Daemon(config_path, config, Activity()).serve())
+
+
+def work_alone(
+    config: Config,
+    work: Callable[[Agent], Coroutine[Any, Any, Entry | None]],
+    *,
+    bars: bool = True,
+    as_json: bool = False,
+) -> None:
+    """Do a round's work in this process, with progress on a terminal, and tell how it ended."""
+    activity = Activity()
+    with showing_progress(activity, enabled=bars):
+        entry = asyncio.run(run_once(config, activity, work))
+    conclude(entry, as_json=as_json)

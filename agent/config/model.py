@@ -1,0 +1,44 @@
+"""The whole configuration."""
+
+from pathlib import Path
+
+from pydantic import Field, PrivateAttr
+
+from agent.config.modules import ModuleConfig
+from agent.config.policy import PolicyConfig
+from agent.config.reboot import RebootConfig
+from agent.config.server import ServerConfig
+from agent.config.source import DEFAULT_STATE_DIR, SOCKET_NAME
+from agent.config.trust import TrustConfig
+from agent.config.values import LocalPath, Name, Section
+from agent.domain.system import MAX_MODULES, Module
+
+
+class Config(Section):
+    gateway_id: Name
+    state_dir: LocalPath = Path(DEFAULT_STATE_DIR)
+    socket: LocalPath | None = None
+    server: ServerConfig | None = None
+    trust: TrustConfig = Field(default={}, validate_default=True)
+    policy: PolicyConfig = Field(default_factory=PolicyConfig)
+    reboot: RebootConfig = Field(default_factory=RebootConfig)
+    modules: tuple[ModuleConfig, ...] = Field(max_length=MAX_MODULES)
+
+    _folder: Path = PrivateAttr()
+    _declared: tuple[Module, ...] = PrivateAttr()
+
+    def complete(self, folder: Path, declared: tuple[Module, ...]) -> None:
+        """Called once, by the loader, after the handlers have checked their keys."""
+        self._folder, self._declared = folder, declared
+
+    @property
+    def folder(self) -> Path:
+        return self._folder
+
+    @property
+    def declared_modules(self) -> tuple[Module, ...]:
+        return self._declared
+
+    @property
+    def socket_path(self) -> Path:
+        return self.socket or self.state_dir / SOCKET_NAME

@@ -1,0 +1,65 @@
+"""One `[[modules]]` table, apart from the keys that belong to its handler."""
+
+import datetime
+import math
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from agent.config.values import Command, Duration, Name, Section
+from agent.domain.system import UNKNOWN_VERSION, Module, ModuleSettings
+
+
+class ModuleConfig(Section):
+    model_config = ConfigDict(extra="allow")
+
+    id: Name | None = None
+    type: Name
+    version: Name | None = None
+    attributes: dict[str, Any] = Field(default_factory=dict)
+    handler: str | None = None
+    part: Name | None = None
+    discover: Command = ()
+    version_command: Command = ()
+    probe_timeout: Duration = ModuleSettings.probe_timeout
+    health: Command = ()
+    health_timeout: Duration = ModuleSettings.health_timeout
+    timeout: Duration = ModuleSettings.timeout
+    irreversible: bool = False
+    on_root_fs: bool | None = None
+    keep_artifact: bool = False
+
+    @field_validator("attributes")
+    @classmethod
+    def _plain_attributes(cls, attributes: dict[str, Any]) -> Any:
+        if reserved := sorted(attributes.keys() & {"id", "type", "version"}):
+            raise ValueError(f"{reserved[0]} is a key of the module; move it out of attributes")
+        return _as_json(attributes)
+
+    @model_validator(mode="after")
+    def _named_once(self) -> Self:
+        if (self.id is None) == (not self.discover):
+            raise ValueError('needs either id = "…" or discover = ["program"], and not both')
+        return self
+
+    def declare(self, folder: Path, options: dict[str, Any]) -> Module:
+        """The module as configured. With `discover` it has no id, and is a template."""
+        shared = type(self).model_fields.keys() & ModuleSettings.__dataclass_fields__.keys()
+        settings = ModuleSettings(
+            folder=str(folder), options=options, **{key: getattr(self, key) for key in shared}
+        )
+        version = self.version or UNKNOWN_VERSION
+        return Module(self.id or "", self.type, version, self.attributes, settings)
+
+
+def _as_json(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _as_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_as_json(item) for item in value]
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError("numbers must be finite")
+    return value

@@ -1,0 +1,12 @@
+"""The configuration, checked against the handlers that this agent has."""
+
+from pathlib import Path
+
+from agent.config.load import load_config
+from agent.config.model import Config
+from agent.handlers.registry import HANDLERS
+
+
+def read_configuration(path: Path) -> Config:
+    """Blocks."""
+    return load_config(path, {name: handler.options_model for name, handler in HANDLERS.items()})

@@ -1,0 +1,50 @@
+"""The agent for the length of one command, with no daemon."""
+
+import asyncio
+import signal
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+from agent.config.model import Config
+from agent.daemon.assembly import Agent, assemble
+from agent.store.database import open_database
+from agent.store.layout import StateFolder
+from agent.update.activity import Activity
+from agent.update.interrupts import Interrupts
+
+T = TypeVar("T")
+
+
+def stop_on_signals(interrupts: Interrupts) -> None:
+    """SIGTERM and SIGINT stop the agent at a safe point. A second SIGINT does not wait for one."""
+    loop = asyncio.get_running_loop()
+
+    def interrupt() -> None:
+        if interrupts.stopping.is_set():
+            interrupts.safe.set()
+        interrupts.stop()
+
+    loop.add_signal_handler(signal.SIGTERM, interrupts.stop)
+    loop.add_signal_handler(signal.SIGINT, interrupt)
+
+
+@asynccontextmanager
+async def sole_agent(config: Config, activity: Activity) -> AsyncIterator[Agent]:
+    """Raises AgentRunningError if another agent holds the state folder."""
+    async with (
+        open_database(StateFolder(config.state_dir)) as database,
+        assemble(config, database, Interrupts(), activity) as agent,
+    ):
+        yield agent
+
+
+async def run_once(
+    config: Config, activity: Activity, work: Callable[[Agent], Coroutine[Any, Any, T]]
+) -> T:
+    async with sole_agent(config, activity) as agent:
+        interrupts = agent.parts.interrupts
+        stop_on_signals(interrupts)
+        # A closed terminal, or a reload meant for a daemon, must not cut an update short.
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, lambda: None)
+        return await interrupts.until_safely(interrupts.stopping, work(agent))

@@ -1,0 +1,24 @@
+"""When the daemon polls next. Pure, so that a whole fleet can be simulated with it."""
+
+import random
+
+from agent.host.retry import RetryPolicy
+
+
+class Schedule:
+    def __init__(self, retry: RetryPolicy, chance: random.Random | None = None) -> None:
+        self._retry = retry
+        self._chance = chance or random.Random()
+        self._failures = 0
+
+    def after_success(self, interval: float) -> float:
+        self._failures = 0
+        return interval * self._chance.uniform(0.9, 1.1)
+
+    def after_failure(self, interval: float, retry_after: float | None = None) -> float:
+        """Carries on the back-off where the round's own retries left it, up to the interval."""
+        self._failures += 1
+        doublings = min(self._retry.attempts + self._failures - 2, 64)
+        ceiling = min(self._retry.initial * 2.0**doublings, self._retry.max, interval)
+        wished = min(retry_after or 0, max(self._retry.max, interval))
+        return wished + self._chance.uniform(0, ceiling)

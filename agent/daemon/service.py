@@ -1,0 +1,134 @@
+"""The daemon: one round after another, through any outage, until it is told to stop."""
+
+import asyncio
+import signal
+from collections.abc import Callable, Coroutine
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from agent.config.model import Config
+from agent.daemon.assembly import Agent, assemble
+from agent.daemon.configuration import read_configuration
+from agent.daemon.once import stop_on_signals
+from agent.daemon.schedule import Schedule
+from agent.domain.errors import AgentError, ConfigError, TryLaterError, WaitError
+from agent.host.logs import log
+from agent.store.database import Database, open_database
+from agent.store.layout import StateFolder
+from agent.update.activity import Activity
+from agent.update.engine import Entry
+from agent.update.interrupts import Interrupts
+
+# Before taking up an offer that came with the last reply; a server must not make us spin.
+_NEXT_OFFER_PAUSE = 1.0
+
+
+class Daemon:
+    agent: Agent  # replaced by a reload
+
+    def __init__(self, config_path: Path, config: Config, activity: Activity) -> None:
+        self.activity = activity
+        self.interrupts = Interrupts()
+        self._config_path = config_path
+        self._config = config
+        self._working = asyncio.Lock()
+        self._leaving = asyncio.Event()  # this configuration's time is up
+        self._reload_wanted = asyncio.Event()
+
+    async def serve(self) -> None:
+        stop_on_signals(self.interrupts)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload_wanted.set)
+        async with open_database(StateFolder(self._config.state_dir)) as database:
+            helpers = [asyncio.create_task(job) for job in (self._reload(), self._await_stop())]
+            try:
+                await self._serve(database)
+            finally:
+                for helper in helpers:
+                    helper.cancel()
+        log.info("stopped")
+
+    async def work(self, job: Callable[[Agent], Coroutine[Any, Any, Entry | None]]) -> Entry | None:
+        """Run a round, or a bundle's installation, once nothing else runs."""
+        async with self._working:
+            if self._leaving.is_set():
+                raise WaitError("the agent is stopping or reloading; try again")
+            return await self.interrupts.until_safely(self._leaving, job(self.agent))
+
+    async def _serve(self, database: Database) -> None:
+        working_config = None
+        while not self.interrupts.stopping.is_set():
+            self._leaving.clear()
+            config = self._config
+            async with AsyncExitStack() as stack:
+                try:
+                    assembling = assemble(config, database, self.interrupts, self.activity)
+                    self.agent = await stack.enter_async_context(assembling)
+                except ConfigError as error:
+                    if working_config is None or working_config is config:
+                        raise
+                    log.error("keeping the old configuration", reason=str(error))
+                    self._config = working_config
+                    continue
+                log.info("reloaded" if working_config else "started", gateway=config.gateway_id)
+                working_config = config
+                await self._poll_until_leaving()
+                async with self._working:
+                    pass  # someone else's job ends before its agent does
+
+    async def _poll_until_leaving(self) -> None:
+        schedule, nudged = Schedule(self.agent.parts.retry), self.interrupts.nudged
+        while not self._leaving.is_set() and not self.interrupts.stopping.is_set():
+            nudged.clear()
+            reason, delay = await self._round(schedule)
+            if not nudged.is_set() and not self._leaving.is_set():
+                self.activity.wait(reason, delay)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(delay):
+                        await nudged.wait()
+
+    async def _round(self, schedule: Schedule) -> tuple[str, float]:
+        """Returns why to wait, and for how long."""
+        agent = self.agent
+        try:
+            await self.work(lambda agent: agent.updater.check())
+        except WaitError as wait:
+            self.activity.last_error = None
+            delay = schedule.after_success(agent.poll_interval)
+            return str(wait), delay if wait.seconds is None else min(delay, wait.seconds)
+        except Exception as error:  # whatever one round meets, the next one still happens
+            if not isinstance(error, AgentError):
+                log.exception("unexpected error")
+                agent.parts.recorder.forget()
+            else:
+                say = log.warning if isinstance(error, TryLaterError) else log.error
+                say("the check failed", reason=str(error))
+            self.activity.last_error = str(error)
+            retry_after = getattr(error, "retry_after", None)
+            return "the last check failed", schedule.after_failure(agent.poll_interval, retry_after)
+        self.activity.last_error = None
+        delay = schedule.after_success(agent.poll_interval)
+        return "the next poll", min(
+            delay, _NEXT_OFFER_PAUSE
+        ) if agent.updater.more_offered else delay
+
+    async def _await_stop(self) -> None:
+        await self.interrupts.stopping.wait()
+        self._leaving.set()
+
+    async def _reload(self) -> None:
+        while await self._reload_wanted.wait():
+            self._reload_wanted.clear()
+            try:
+                config = await asyncio.to_thread(read_configuration, self._config_path)
+                if (config.state_dir, config.socket) != (
+                    self._config.state_dir,
+                    self._config.socket,
+                ):
+                    raise ConfigError("state_dir and socket change only with a restart")
+            except ConfigError as error:
+                log.error("keeping the old configuration", reason=str(error))
+            else:
+                self._config = config
+                self._leaving.set()
+                self.interrupts.nudged.set()

@@ -1,0 +1,101 @@
+"""What the transaction needs from a handler.
+
+A step fails by raising StepError or OSError. Any step may be repeated after a crash, in a new
+process, so a handler keeps what it must remember in `work_dir`, and syncs what it wrote before
+it returns.
+"""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+from typing import Protocol
+
+from agent.domain.recipe import Artifact, Image
+from agent.domain.system import Module
+
+
+class Effect(Enum):
+    DONE = auto()
+    REBOOT = auto()  # takes effect only after the gateway has rebooted
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is about to be asked of a handler. Nothing is downloaded yet."""
+
+    image: Image
+    previous_artifacts: tuple[Artifact, ...]  # the installed version's, if they are still held
+    state_dir: Path
+    may_move_files: bool  # as in Job
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the plan must know about a handler's work."""
+
+    switches_root: bool = False  # an A/B slot: its `commit` is the update's commit point
+    on_root: bool = False  # the module lives on the root file system
+    may_reboot: bool = False
+    irreversible: bool = False
+    checks_signature: bool = False
+    keeps_artifact: bool = False  # wants these files as `previous_files` in the next update
+    shares_files: bool = False  # hands `files` to programs that might alter them, in any step
+    target: str | None = None  # the path that it replaces; no two modules may share one
+    space: tuple[tuple[str, int], ...] = ()  # bytes needed at each path, besides the download
+
+
+@dataclass(frozen=True)
+class Job:
+    """One module's part in an update."""
+
+    module: Module  # as it was before the update
+    image: Image
+    work_dir: Path  # private; outlives reboots until the update ends
+    # The image's verified files, under their own names in one folder. They are there in `backup`
+    # and `install`, and in later steps for a handler that `shares_files`.
+    files: tuple[Path, ...]
+    previous_files: tuple[Path, ...]
+    may_move_files: bool  # no other module needs them
+    step: str  # marks child processes, so that they can be found after a crash
+    failed: bool  # the update is rolling back
+    stopping: asyncio.Event  # the agent was asked to stop, and waits for this step
+
+
+class Handler(Protocol):
+    async def probe(self) -> str | None:
+        """The version that the module runs, if the handler can tell."""
+
+    async def prepare(self, request: Request) -> Traits:
+        """Changes nothing. Raises StepError if a tool is missing or the image does not suit."""
+
+    async def backup(self, job: Job) -> None:
+        """Keep what `rollback` needs. Changes nothing on the module; starts in an empty folder."""
+
+    async def install(self, job: Job) -> Effect: ...
+
+    async def resume(self, job: Job) -> Effect | None:
+        """After a crash in `install`: its effect, if it has provably run to its end.
+
+        On None the step is undone with `rollback`, and tried again.
+        """
+
+    async def verify(self, job: Job) -> None:
+        """Prove that the new software is in place."""
+
+    async def commit(self, job: Job) -> None: ...
+
+    async def rollback(self, job: Job) -> Effect:
+        """Go to the previous version, even if `install` changed nothing or only half."""
+
+    async def verify_rollback(self, job: Job) -> None: ...
+
+    async def cleanup(self, job: Job) -> None:
+        """Drop backups outside `work_dir`. May follow an unfinished `backup`."""
+
+    async def runs_new_slot(self, job: Job) -> bool:
+        """Asked only of a handler that `switches_root`, and only after its `backup`."""
+
+
+HandlerFactory = Callable[[Module], Handler]

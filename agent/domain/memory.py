@@ -1,0 +1,135 @@
+"""What the agent remembers between updates, and what follows from it for the next offer."""
+
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+
+from agent.domain.backend import Offer
+from agent.domain.errors import Cause
+from agent.domain.outcome import versions_now
+from agent.domain.recipe import Artifact, Digest
+from agent.domain.system import UNKNOWN_VERSION, System
+from agent.domain.update import Phase, Update
+
+BUNDLE_SOURCE = "bundle"
+# A disk that fills up during each install, although the check before it passes.
+_MAX_SPACE_FAILURES = 3
+_MAX_KEPT_BACKUPS = 3
+
+
+@dataclass(frozen=True)
+class Installed:
+    """A version that the agent put on a module."""
+
+    type: str
+    version: str
+    artifacts: tuple[Artifact, ...] = ()  # held in the cache, where the module wants that
+
+
+class Result(StrEnum):
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    REFUSED = "refused"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the server was last told about its offer."""
+
+    offer: Offer
+    fingerprint: str
+    result: Result
+    cause: Cause = Cause.NONE
+    repeats: int = 1
+    versions: dict[str, str] = field(default_factory=dict)  # the system, after a success
+
+    def forbids(self, fingerprint: str) -> bool:
+        if self.result is not Result.FAILED or fingerprint != self.fingerprint:
+            return False
+        return self.cause is not Cause.SPACE or self.repeats >= _MAX_SPACE_FAILURES
+
+    def covers(self, fingerprint: str, cause: Cause) -> bool:
+        """Whether a refusal would tell the server nothing new."""
+        if self.result is Result.REFUSED:
+            return (fingerprint, cause) == (self.fingerprint, self.cause)
+        return fingerprint in ("", self.fingerprint)
+
+    def still_met_by(self, system: System) -> bool:
+        """The offer succeeded, and no module has since been added or shown another version."""
+        return self.result is Result.SUCCEEDED and all(
+            module.id in self.versions
+            and module.version in (self.versions[module.id], UNKNOWN_VERSION)
+            for module in system.modules
+        )
+
+
+@dataclass(frozen=True)
+class Memory:
+    verdict: Verdict | None = None
+    paused: bool = False
+    blocked: str | None = None  # why nothing is installed until `retry`
+    doubtful: tuple[str, ...] = ()
+    kept_backups: tuple[str, ...] = ()  # ids of updates whose work folders stay
+    reusable: tuple[Digest, ...] = ()  # downloads of the latest update, if it did not succeed
+    versions_lost: bool = False  # configured versions can no longer be believed
+    unhandled_loss: str | None = None  # what happened to the previous database
+
+    def verdict_on(self, offer: Offer) -> Verdict | None:
+        return self.verdict if self.verdict and self.verdict.offer.key == offer.key else None
+
+    def with_offer(self, offer: Offer | None) -> "Memory":
+        """A failed offer that was withdrawn gets a new chance if it is made again."""
+        if self.verdict is None or self.verdict.result is Result.SUCCEEDED:
+            return self
+        return self if offer and self.verdict_on(offer) else replace(self, verdict=None)
+
+    def with_system(self, system: System) -> "Memory":
+        """The system has changed since the offer succeeded, but needs nothing from it."""
+        versions = {module.id: module.version for module in system.modules}
+        return replace(self, verdict=self.verdict and replace(self.verdict, versions=versions))
+
+    def with_retry(self) -> "Memory":
+        return replace(self.with_offer(None), blocked=None, doubtful=())
+
+    def with_outcome(
+        self, update: Update, result: Result | None, system: System | None
+    ) -> "Memory":
+        """`result` is None where the end of the update says nothing about the offer."""
+        memory, progress = self, update.progress
+        cause = progress.failure.cause if progress.failure else Cause.NONE
+        if result and update.source != BUNDLE_SOURCE:
+            earlier = self.verdict_on(update.offer)
+            versions = {}
+            if result is Result.SUCCEEDED:
+                versions = {m.id: m.version for m in (system.modules if system else ())}
+                versions |= {m.id: m.version for m in (update.plan.gateway, *update.plan.current)}
+                versions |= versions_now(update)
+            repeats = earlier.repeats + 1 if earlier and earlier.cause is cause else 1
+            fingerprint = update.plan.recipe.fingerprint
+            verdict = Verdict(update.offer, fingerprint, result, cause, repeats, versions)
+            memory = replace(memory, verdict=verdict)
+        if update.plan.changes:
+            unused = () if update.phase is Phase.SUCCEEDED else update.plan.downloads
+            memory = replace(memory, reusable=tuple(artifact.digest for artifact in unused))
+        if update.phase is Phase.INCONSISTENT:
+            return replace(
+                memory,
+                blocked=f"update {update.plan.recipe.name} left the system inconsistent",
+                doubtful=progress.doubtful,
+                kept_backups=(*self.kept_backups, update.id)[-_MAX_KEPT_BACKUPS:],
+            )
+        if update.phase is Phase.SUCCEEDED and update.plan.changes:
+            return replace(memory, kept_backups=())
+        return memory
+
+
+def newly_installed(update: Update) -> dict[str, Installed]:
+    """The versions to store when an update ends: only those that it changed for good."""
+    versions = versions_now(update)
+    installed = {}
+    for change in update.plan.changes:
+        module, version = change.module, versions[change.module.id]
+        if version != module.version or update.phase is Phase.SUCCEEDED:
+            keep = change.traits.keeps_artifact and version != UNKNOWN_VERSION
+            artifacts = change.image.artifacts if keep else ()
+            installed[module.id] = Installed(module.type, version, artifacts)
+    return installed

@@ -1,0 +1,99 @@
+"""The plan: which module gets what, and in which order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from agent.domain.errors import Cause, UpdateError
+from agent.domain.handler import Traits
+from agent.domain.recipe import Artifact, Image, Recipe
+from agent.domain.system import Module
+
+
+@dataclass(frozen=True)
+class Change:
+    module: Module
+    image: Image
+    traits: Traits
+    previous_artifacts: tuple[Artifact, ...] = ()
+    may_move_files: bool = False
+    after_reboot: bool = False
+
+    @property
+    def on_new_root(self) -> bool:
+        """It is made on the new slot, so that going back to the old slot undoes it."""
+        return self.after_reboot and self.traits.on_root
+
+    @property
+    def irreversible(self) -> bool:
+        return self.traits.irreversible and not self.on_new_root
+
+
+@dataclass(frozen=True)
+class Plan:
+    recipe: Recipe
+    gateway: Module
+    changes: tuple[Change, ...] = ()
+    current: tuple[Module, ...] = ()  # selected, but already at their image's version
+
+    @property
+    def artifacts(self) -> list[Artifact]:
+        """Everything to download, each content once."""
+        needed = [artifact for change in self.changes for artifact in change.image.artifacts]
+        needed += [script.artifact for script in self.recipe.scripts] if self.changes else []
+        return list({artifact.digest: artifact for artifact in needed}.values())
+
+    @property
+    def downloads(self) -> list[Artifact]:
+        """The artifacts, and the patches that might stand in for them."""
+        artifacts = self.artifacts
+        return artifacts + [delta.patch for artifact in artifacts for delta in artifact.deltas]
+
+    @property
+    def size(self) -> int:
+        return sum(artifact.size or 0 for artifact in self.artifacts)
+
+    @property
+    def reboots(self) -> bool:
+        return any(change.traits.may_reboot for change in self.changes)
+
+    @property
+    def slot(self) -> int | None:
+        """The index of the change that switches the root file system."""
+        return next((n for n, c in enumerate(self.changes) if c.traits.switches_root), None)
+
+
+def arrange(changes: Sequence[Change]) -> tuple[Change, ...]:
+    """Put changes into the order of installation. Raises UpdateError if they cannot go together."""
+    _refuse_conflicts(changes)
+    ordered = sorted(changes, key=lambda change: (change.image.order, change.traits.irreversible))
+    if not any(change.traits.switches_root for change in ordered):
+        return tuple(ordered)
+    last_order = max(c.image.order for c in ordered if not c.traits.irreversible or _reboots(c))
+    early: list[Change] = []
+    late: list[Change] = []
+    for change in ordered:
+        traits = change.traits
+        follows_late_one = bool(late) and change.image.order > late[0].image.order
+        can_be_last = traits.irreversible and change.image.order >= last_order
+        waits = traits.on_root or (not traits.may_reboot and (follows_late_one or can_be_last))
+        if waits and not traits.switches_root:
+            late.append(replace(change, after_reboot=True))
+        else:
+            early.append(change)
+    return (*early, *late)
+
+
+def _reboots(change: Change) -> bool:
+    return change.traits.may_reboot or change.traits.switches_root
+
+
+def _refuse_conflicts(changes: Sequence[Change]) -> None:
+    owners: dict[str, str] = {}
+    for change in changes:
+        target = "the root file system" if change.traits.switches_root else change.traits.target
+        if target and owners.setdefault(target, change.module.id) != change.module.id:
+            raise UpdateError(
+                Cause.DEVICE,
+                f"modules {owners[target]} and {change.module.id} would both replace {target}; "
+                "give each its own target",
+            )

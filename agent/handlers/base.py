@@ -1,0 +1,71 @@
+"""What handlers have in common. The contract is in agent.domain.handler."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Generic, TypeVar
+
+from agent.config.values import Section
+from agent.domain.errors import StepError
+from agent.domain.handler import Effect, Job, Request, Traits
+from agent.domain.recipe import Artifact
+from agent.domain.system import Module
+from agent.host.process import find_program
+
+Options = TypeVar("Options", bound=Section)
+
+
+class BaseHandler(ABC, Generic[Options]):
+    """Steps that a handler has no use for do nothing."""
+
+    options_model: type[Options]  # the keys that it adds to a `[[modules]]` table
+
+    def __init__(self, module: Module) -> None:
+        self.module = module
+        self.options = self.options_model.model_validate(module.settings.options)
+
+    async def probe(self) -> str | None:
+        return None
+
+    @abstractmethod
+    async def prepare(self, request: Request) -> Traits: ...
+
+    @abstractmethod
+    async def backup(self, job: Job) -> None: ...
+
+    @abstractmethod
+    async def install(self, job: Job) -> Effect: ...
+
+    async def resume(self, job: Job) -> Effect | None:
+        return None
+
+    async def verify(self, job: Job) -> None:
+        return None
+
+    async def commit(self, job: Job) -> None:
+        return None
+
+    @abstractmethod
+    async def rollback(self, job: Job) -> Effect: ...
+
+    async def verify_rollback(self, job: Job) -> None:
+        return None
+
+    async def cleanup(self, job: Job) -> None:
+        return None
+
+    async def runs_new_slot(self, job: Job) -> bool:
+        return False
+
+    async def require_programs(self, *commands: Sequence[str]) -> None:
+        """Raises StepError unless each command's program exists, as far as can be told yet."""
+        for program in {command[0] for command in commands if command and "{" not in command[0]}:
+            if not await asyncio.to_thread(find_program, program, self.module.settings.folder):
+                raise StepError(f"{program} is missing or not executable; install it")
+
+    def only_file(self, request: Request) -> Artifact:
+        artifacts = request.image.artifacts
+        if len(artifacts) != 1:
+            handler = self.module.settings.handler
+            raise StepError(f"the {handler} handler takes one file, and got {len(artifacts)}")
+        return artifacts[0]

@@ -1,0 +1,19 @@
+"""The handlers that `handler = "…"` can name."""
+
+from typing import Any
+
+from agent.domain.handler import Handler
+from agent.domain.system import Module
+from agent.handlers.base import BaseHandler
+from agent.handlers.command import CommandHandler
+from agent.handlers.file import FileHandler
+
+HANDLERS: dict[str, type[BaseHandler[Any]]] = {
+    "file": FileHandler,
+    "command": CommandHandler,
+}
+
+
+def make_handler(module: Module) -> Handler:
+    assert module.settings.handler is not None
+    return HANDLERS[module.settings.handler](module)

@@ -1,0 +1,135 @@
+"""The open update, past updates, installed versions and the agent's memory."""
+
+import json
+import sqlite3
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from agent.domain.memory import Installed, Memory
+from agent.domain.outcome import describe_update
+from agent.domain.recipe import Digest
+from agent.domain.steps import Step
+from agent.domain.update import Progress, Update
+from agent.store.codec import Codec
+from agent.store.database import Database
+from agent.store.outbox import Message, enqueue
+
+MAX_HISTORY = 100
+
+_UPDATE = Codec(Update)
+_STEPS = Codec(tuple[Step, ...])
+_PROGRESS = Codec(Progress)
+_MEMORY = Codec(Memory)
+_INSTALLED = Codec(Installed)
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the database knows about the modules."""
+
+    memory: Memory
+    installed: Mapping[str, Installed]
+
+    @property
+    def held_digests(self) -> set[Digest]:
+        """Artifacts of installed versions, which must stay in the cache."""
+        return {a.digest for installed in self.installed.values() for a in installed.artifacts}
+
+
+def read_known(connection: sqlite3.Connection) -> Known:
+    rows = connection.execute("SELECT module_id, content FROM installed")
+    installed = {module_id: _INSTALLED.decode(content) for module_id, content in rows}
+    return Known(_read_memory(connection), installed)
+
+
+class Journal:
+    """Each method is one durable transaction, which includes the messages that it is given."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    async def load(self) -> Update | None:
+        def work(connection: sqlite3.Connection) -> Update | None:
+            query = "SELECT u.content, u.steps, p.content FROM open_update u, progress p"
+            row = connection.execute(query).fetchone()
+            if row is None:
+                return None
+            steps, progress = _STEPS.decode(row[1]), _PROGRESS.decode(row[2])
+            return replace(_UPDATE.decode(row[0]), steps=steps, progress=progress)
+
+        return await self._database.transact(work)
+
+    async def open(self, update: Update, messages: Sequence[Message]) -> None:
+        update = replace(update)
+
+        def work(connection: sqlite3.Connection) -> None:
+            summary = json.dumps(describe_update(update))
+            row = (summary, _UPDATE.encode(replace(update, steps=())), _STEPS.encode(update.steps))
+            connection.execute("INSERT INTO open_update VALUES (1, ?, ?, ?)", row)
+            _write_progress(connection, update.progress)
+            enqueue(connection, messages)
+
+        await self._database.transact(work)
+
+    async def save(
+        self, progress: Progress, steps: tuple[Step, ...] | None, messages: Sequence[Message]
+    ) -> None:
+        def work(connection: sqlite3.Connection) -> None:
+            _write_progress(connection, progress)
+            if steps is not None:
+                connection.execute("UPDATE open_update SET steps = ?", (_STEPS.encode(steps),))
+            enqueue(connection, messages)
+
+        await self._database.transact(work)
+
+    async def close(
+        self,
+        entry: dict[str, Any],
+        installed: Mapping[str, Installed],
+        remember: Callable[[Memory], Memory],
+        messages: Sequence[Message],
+    ) -> None:
+        def work(connection: sqlite3.Connection) -> None:
+            connection.execute("DELETE FROM open_update")
+            connection.execute("DELETE FROM progress")
+            connection.execute("INSERT INTO history (summary) VALUES (?)", (json.dumps(entry),))
+            connection.execute(
+                "DELETE FROM history WHERE id <= (SELECT max(id) FROM history) - ?", (MAX_HISTORY,)
+            )
+            connection.executemany(
+                "INSERT OR REPLACE INTO installed VALUES (?, ?)",
+                [(module_id, _INSTALLED.encode(what)) for module_id, what in installed.items()],
+            )
+            _amend_memory(connection, remember)
+            enqueue(connection, messages)
+
+        await self._database.transact(work)
+
+    async def known(self) -> Known:
+        return await self._database.transact(read_known)
+
+    async def memory(self) -> Memory:
+        return await self._database.transact(_read_memory)
+
+    async def remember(self, change: Callable[[Memory], Memory]) -> Memory:
+        """Writes nothing if nothing changes."""
+        return await self._database.transact(lambda connection: _amend_memory(connection, change))
+
+
+def _write_progress(connection: sqlite3.Connection, progress: Progress) -> None:
+    content = _PROGRESS.encode(progress)
+    connection.execute("INSERT OR REPLACE INTO progress VALUES (1, ?)", (content,))
+
+
+def _read_memory(connection: sqlite3.Connection) -> Memory:
+    row = connection.execute("SELECT content FROM memory").fetchone()
+    return _MEMORY.decode(row[0]) if row else Memory()
+
+
+def _amend_memory(connection: sqlite3.Connection, change: Callable[[Memory], Memory]) -> Memory:
+    before = _read_memory(connection)
+    after = change(before)
+    if after != before:
+        connection.execute("INSERT OR REPLACE INTO memory VALUES (1, ?)", (_MEMORY.encode(after),))
+    return after

@@ -1,0 +1,72 @@
+"""Reads the state without the lock and without changing it. Quick to import, for `status`."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from agent.domain.errors import ConfigError, TryLaterError
+from agent.store.layout import StateFolder
+from agent.store.schema import TABLES, check_version
+
+SERVER_CHANNEL = "server"
+
+
+@contextmanager
+def read_only(folder: StateFolder) -> Iterator[sqlite3.Connection]:
+    """One consistent view; an empty one if no agent has run yet. Blocks."""
+    path = folder.database
+    try:
+        path.stat()
+        # Without a log there is no writer, and SQLite need not create its side files.
+        mode = "mode=ro" if path.with_name(f"{path.name}-wal").exists() else "immutable=1"
+        address = f"{path.absolute().as_uri()}?{mode}"
+    except FileNotFoundError:
+        address = None
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}; run as its owner") from None
+    try:
+        with closing(sqlite3.connect(address or ":memory:", uri=True)) as connection:
+            if address is None:
+                connection.executescript(TABLES)
+            connection.execute("BEGIN")
+            check_version(connection, path)
+            yield connection
+    except (sqlite3.Error, ValueError) as error:
+        raise TryLaterError(
+            f"cannot read {path}: {str(error).splitlines()[0]}; "
+            "if it is damaged, the next `soup-agent run` sets it aside"
+        ) from None
+
+
+def read_history(connection: sqlite3.Connection, limit: int = -1) -> list[dict[str, Any]]:
+    """The latest first."""
+    rows = connection.execute("SELECT summary FROM history ORDER BY id DESC LIMIT ?", (limit,))
+    return [json.loads(summary) for (summary,) in rows]
+
+
+def read_status(connection: sqlite3.Connection) -> dict[str, Any]:
+    """The stored part of `status --json`."""
+
+    def one(query: str) -> Any:
+        row = connection.execute(query).fetchone()
+        return json.loads(row[0]) if row else {}
+
+    memory = one("SELECT content FROM memory")
+    queued = "SELECT count(*) FROM outbox WHERE channel = ? AND parked IS NULL AND NOT interim"
+    parked = "SELECT update_id, parked FROM outbox WHERE parked IS NOT NULL ORDER BY id"
+    progress = one("SELECT content FROM progress")
+    return {
+        "phase": progress.get("phase", "idle"),
+        "waiting_for": progress.get("waiting_for") or None,
+        "update": one("SELECT summary FROM open_update") or None,
+        "last_update": next(iter(read_history(connection, 1)), None),
+        "paused": memory.get("paused", False),
+        "blocked": memory.get("blocked") or memory.get("unhandled_loss"),
+        "undelivered_reports": connection.execute(queued, (SERVER_CHANNEL,)).fetchone()[0],
+        "parked_reports": [
+            {"update_id": update_id, "reason": reason}
+            for update_id, reason in connection.execute(parked)
+        ],
+    }

@@ -1,0 +1,49 @@
+"""Asks for the gateway's reboot, and tells one boot from the next."""
+
+import asyncio
+import time
+from pathlib import Path
+
+from agent.config.reboot import RebootConfig
+from agent.domain.errors import StepError, WaitError
+from agent.host.commands import sync_everything
+from agent.host.files import read_text
+from agent.host.logs import log
+from agent.host.process import run
+
+# The shutdown itself may be what ended the command, so its failure is not acted on at once.
+_PAUSE_AFTER_FAILURE = 30
+
+
+class Rebooter:
+    def __init__(self, config: RebootConfig, folder: Path) -> None:
+        self._config = config
+        self._folder = folder
+        self._patience: tuple[str, float] = ("", 0)  # in this boot, until then
+
+    @property
+    def automatic(self) -> bool:
+        return bool(self._config.command)
+
+    async def boot_id(self) -> str:
+        return (
+            await asyncio.to_thread(read_text, self._config.boot_id_file, "the boot id")
+        ).strip()
+
+    def check_pending(self, boot_id: str) -> None:
+        """Raises WaitError while a reboot that was asked for may still come."""
+        asked_in, deadline = self._patience
+        if asked_in == boot_id and (left := deadline - time.monotonic()) > 0:
+            raise WaitError("waiting for the gateway to reboot", left)
+
+    async def reboot(self, boot_id: str) -> WaitError:
+        patience = self._config.timeout
+        await sync_everything()
+        try:
+            if self.automatic:
+                (await run(self._config.command, timeout=patience, cwd=self._folder)).check()
+        except StepError as error:
+            log.error("the reboot command failed", reason=str(error))
+            patience = min(patience, _PAUSE_AFTER_FAILURE)
+        self._patience = boot_id, time.monotonic() + patience
+        return WaitError("waiting for the gateway to reboot", patience)

@@ -1,0 +1,101 @@
+"""Tells the server about updates, through the outbox."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+
+from agent.domain.backend import Backend
+from agent.domain.errors import AgentError, ReportRefusedError, TryLaterError
+from agent.domain.outcome import final_report, interim_report
+from agent.domain.report import UpdateReport
+from agent.domain.update import TRANSITIONS, Phase, Progress, Update
+from agent.host.logs import log
+from agent.store.codec import Codec
+from agent.store.outbox import Message, Outbox
+from agent.store.reading import SERVER_CHANNEL
+
+REPORT = Codec(UpdateReport)
+# An interim report that takes longer must not hold up the final one behind it.
+_INTERIM_TIMEOUT = 10
+
+
+class Reporter:
+    def __init__(self, outbox: Outbox, backend: Backend | None) -> None:
+        self._outbox = outbox
+        self._backend = backend
+        self._sending = asyncio.Lock()
+        self._queued = asyncio.Event()
+
+    def announce(self, update: Update, before: Progress | None) -> Sequence[Message]:
+        if update.phase is Phase.OFFERED:
+            return []
+        interim = update.phase in TRANSITIONS
+        report = (interim_report if interim else final_report)(update, int(time.time()))
+        return [Message(SERVER_CHANNEL, update.id, REPORT.encode(report), interim)]
+
+    def wake(self) -> None:
+        self._queued.set()
+
+    async def undelivered(self) -> int:
+        return await self._outbox.count(SERVER_CHANNEL)
+
+    async def flush(self) -> None:
+        """Deliver all that waits. Raises TryLaterError or ConfigError if something is left."""
+        await self._deliver(finals=True)
+
+    @asynccontextmanager
+    async def in_background(self) -> AsyncIterator[None]:
+        """Meanwhile, deliver interim reports as they come, unless a final one is ahead of them."""
+
+        async def keep_delivering() -> None:
+            while True:
+                await self._queued.wait()
+                self._queued.clear()
+                try:
+                    await self._deliver(finals=False)
+                except AgentError as error:
+                    log.warning("an interim report was not delivered", reason=str(error))
+
+        self._queued.set()
+        task = asyncio.create_task(keep_delivering())
+        try:
+            yield
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+
+    async def _deliver(self, *, finals: bool) -> None:
+        async with self._sending:
+            while self._backend and (first := await self._outbox.waiting(SERVER_CHANNEL, 1)):
+                ((number, message),) = first.items()
+                if not message.interim and not finals:
+                    return
+                try:
+                    await _send(self._backend, message)
+                except ReportRefusedError as error:
+                    if not message.interim:
+                        log.error("the server refuses a report for good", reason=str(error))
+                        await self._outbox.park(number, str(error))
+                        continue
+                await self._outbox.remove(number)
+
+
+async def _send(backend: Backend, message: Message) -> None:
+    try:
+        report = REPORT.decode(message.payload)
+    except ValueError:
+        raise ReportRefusedError("the stored report is damaged") from None
+    if message.interim:
+        try:
+            async with asyncio.timeout(_INTERIM_TIMEOUT):
+                return await backend.send(report)
+        except TimeoutError:
+            raise TryLaterError("the server did not take an interim report in time") from None
+    try:
+        await backend.send(report)
+    except ReportRefusedError as error:
+        log.warning("sending the report again without details", reason=str(error))
+        await backend.send(report.without_details())
+    log.info("reported", status=report.status, recipe=report.recipe_name)
+    return None

@@ -1,0 +1,135 @@
+"""An update's private folder: each module's backups, and the artifacts under their own names."""
+
+import asyncio
+import os
+import shutil
+import time
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from agent.artifacts.cache import Cache
+from agent.domain.recipe import Artifact
+from agent.domain.update import Update
+from agent.host import files
+from agent.store.codec import Codec
+
+# A program that may alter its input gets a copy up to this size. Beyond it, a link saves the
+# flash; the cache then notices an alteration, and the update rolls back.
+MAX_PRIVATE_COPY = 16 * 1024 * 1024
+# Says which update is open, should the database be lost.
+_MARKER = "open-update.json"
+_UPDATE = Codec(Update)
+
+_Contents = dict[str, files.Stamp]
+
+
+class Workspace:
+    def __init__(self, work: Path, update: Update, cache: Cache) -> None:
+        self._root = work / update.id
+        self._update = update
+        self._cache = cache
+        self._staged: dict[Path, _Contents] = {}
+        self._folders: dict[object, str] = {}
+        for index, change in enumerate(update.plan.changes):
+            self._folders.setdefault(
+                (change.image.artifacts, change.traits.shares_files), str(index)
+            )
+
+    async def create(self) -> None:
+        def work() -> None:
+            files.make_folder(self._root)
+            files.write_durably(self._root / _MARKER, _UPDATE.encode(self._update).encode())
+            files.make_folder(self.work_dir(None))
+
+        await asyncio.to_thread(work)
+
+    def work_dir(self, index: int | None) -> Path:
+        return self._root / ("system" if index is None else f"module-{index}")
+
+    def image_files(self, index: int) -> tuple[Path, ...]:
+        change = self._update.plan.changes[index]
+        name = self._folders[change.image.artifacts, change.traits.shares_files]
+        return _paths(self._root / f"image-{name}", change.image.artifacts)
+
+    def previous_files(self, index: int) -> tuple[Path, ...]:
+        artifacts = self._update.plan.changes[index].previous_artifacts
+        return _paths(self._root / f"previous-{index}", artifacts)
+
+    async def stage_image(self, index: int) -> None:
+        change = self._update.plan.changes[index]
+        private = change.traits.shares_files
+        await self._stage(change.image.artifacts, self.image_files(index), private=private)
+
+    async def stage_script(self, index: int) -> Path:
+        artifact = self._update.plan.recipe.scripts[index].artifact
+        path = self._root / f"script-{index}" / artifact.filename
+        await self._stage([artifact], [path], private=True)
+        await asyncio.to_thread(path.chmod, 0o700)
+        return path
+
+    async def start_backup(self, index: int) -> None:
+        """An empty work folder, and a durable copy of the previous artifacts beside it."""
+        paths = self.previous_files(index)
+        await self._stage(self._update.plan.changes[index].previous_artifacts, paths, private=True)
+
+        def work() -> None:
+            for path in (*paths, *(first.parent for first in paths[:1])):
+                files.sync_path(path)
+            files.remove(self.work_dir(index))
+            files.make_folder(self.work_dir(index))
+
+        await asyncio.to_thread(work)
+
+    async def _stage(
+        self, artifacts: Sequence[Artifact], paths: Sequence[Path], *, private: bool
+    ) -> None:
+        """Files that this process did not put there, or that have changed since, are replaced."""
+        if not paths:
+            return
+        folder = paths[0].parent
+        if await asyncio.to_thread(_contents, folder) == self._staged.get(folder):
+            return
+        sources = [await self._cache.verified(artifact) for artifact in artifacts]
+
+        def work() -> _Contents:
+            files.remove(folder)
+            folder.mkdir(0o700)
+            for source, path in zip(sources, paths, strict=True):
+                if private and source.stat().st_size <= MAX_PRIVATE_COPY:
+                    shutil.copyfile(source, path)
+                    # Backdated, so that a write within the same clock tick still shows.
+                    os.utime(path, (time.time(), abs(time.time() - 2)))
+                else:
+                    files.link_or_copy(source, path)
+            return _contents(folder)
+
+        self._staged[folder] = await asyncio.to_thread(work)
+
+
+def _paths(folder: Path, artifacts: Sequence[Artifact]) -> tuple[Path, ...]:
+    return tuple(folder / artifact.filename for artifact in artifacts)
+
+
+def _contents(folder: Path) -> _Contents:
+    try:
+        return {path.name: files.stamp_of(path) for path in folder.iterdir()}
+    except OSError:
+        return {}
+
+
+def sweep(work: Path, kept: Collection[str]) -> None:
+    """Remove what ended updates left behind, apart from the backups to be kept. Blocks."""
+    for folder in work.glob("*"):
+        files.remove(folder / _MARKER)
+        if folder.name not in kept:
+            files.remove(folder)
+
+
+def find_orphans(work: Path) -> tuple[list[str], Update | None]:
+    """After a lost database: the work folders, and the update that was open. Blocks."""
+    names = [folder.name for folder in work.glob("*")]
+    for marker in work.glob(f"*/{_MARKER}"):
+        with suppress(OSError, ValueError):
+            return names, _UPDATE.decode(marker.read_bytes())
+    return names, None
