@@ -15,7 +15,7 @@ import structlog
 
 from agent.artifacts.bandwidth import Pacer
 from agent.artifacts.download import HASH_NAMES, Download, Link
-from agent.artifacts.partial import DATA_SUFFIX, MARKS_SUFFIX
+from agent.artifacts.partial import DATA_SUFFIX, MARKS_SUFFIX, MIB
 from agent.artifacts.threads import in_thread, stoppable, to_the_end
 from agent.domain.backend import ArtifactSource
 from agent.domain.errors import Cause, TryLaterError, UpdateError
@@ -27,6 +27,7 @@ from agent.host.space import is_disk_full, no_space, require_space
 log = structlog.get_logger()
 
 MAX_PARALLEL = 8
+_BATCH_MEMORY = 2 * MIB
 # Rot leaves a file's stamp alone, so `fetch` does not rely on an older proof than this (seconds).
 _PROOF_AGE = 600
 
@@ -60,7 +61,8 @@ class Cache:
         """
         if not (wanted := _distinct(artifacts)):
             return
-        link = Link(source, retry, Pacer(bandwidth_limit) if bandwidth_limit else None, on_progress)
+        pacer = Pacer(bandwidth_limit) if bandwidth_limit else None
+        link = Link(source, retry, pacer, on_progress, _batch_size(wanted))
         async with self._changing:
             try:
                 with self._disk_errors(passing_full=True):
@@ -177,6 +179,12 @@ def _distinct(artifacts: Iterable[Artifact]) -> list[Artifact]:
         if chosen.setdefault(artifact.digest, artifact).size is None and artifact.size is not None:
             chosen[artifact.digest] = artifact
     return list(chosen.values())
+
+
+def _batch_size(artifacts: list[Artifact]) -> int:
+    """Large batches are faster. Large files share the memory for them, so that it stays flat."""
+    large = sum(artifact.size is None or artifact.size > MIB for artifact in artifacts)
+    return _BATCH_MEMORY // min(max(large, 2), MAX_PARALLEL)
 
 
 def _size(path: Path) -> int:

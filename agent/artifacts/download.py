@@ -9,7 +9,7 @@ import structlog
 
 from agent.artifacts.bandwidth import Pacer
 from agent.artifacts.partial import Partial
-from agent.artifacts.spool import BATCH, Spool
+from agent.artifacts.spool import Spool
 from agent.artifacts.threads import in_thread, stoppable, to_the_end
 from agent.domain.backend import ArtifactSource, ArtifactStream
 from agent.domain.errors import Cause, TransientError, UpdateError
@@ -30,6 +30,7 @@ class Link:
     retry: RetryPolicy
     pacer: Pacer | None
     on_progress: Callable[[Artifact, int], None]
+    batch_size: int
 
 
 class _WrongBytesError(Exception):
@@ -108,7 +109,7 @@ class Download:
             )
 
     async def _transfer(self) -> None:
-        spool = Spool(self._partial, self._artifact.size, self._folder)
+        spool = Spool(self._partial, self._artifact.size, self._folder, self._link.batch_size)
         opening = self._link.source.open_artifact(self._artifact, spool.held, decode=self._decode)
         try:
             async with opening as stream:
@@ -121,7 +122,7 @@ class Download:
         size, pacer, position = self._artifact.size, self._link.pacer, stream.offset
         if position > spool.held:
             raise TransientError(f"{self._name} was sent from byte {position}, not {spool.held}")
-        step = min(BATCH, pacer.portion) if pacer else BATCH
+        step = min(self._link.batch_size, pacer.portion) if pacer else self._link.batch_size
         while chunk := memoryview(await stream.read()):
             if size is not None and position + len(chunk) > size:
                 raise _WrongBytesError(

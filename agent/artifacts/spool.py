@@ -7,7 +7,6 @@ from pathlib import Path
 from agent.artifacts.partial import MIB, Partial
 from agent.host.space import no_space
 
-BATCH = MIB
 _LINGER = 0.5  # seconds that bytes from a slow link wait for company
 _RESERVE = 16 * MIB
 
@@ -15,11 +14,12 @@ _RESERVE = 16 * MIB
 class Spool:
     """End it with `drain`, uninterrupted, whatever happens."""
 
-    def __init__(self, partial: Partial, size: int | None, folder: Path) -> None:
+    def __init__(self, partial: Partial, size: int | None, folder: Path, batch_size: int) -> None:
         self.held = partial.size  # on disk or on its way there
         self._partial = partial
         self._size = size
         self._folder = folder
+        self._batch_size = batch_size
         self._loop = asyncio.get_running_loop()
         self._batch: list[bytes | memoryview] = []
         self._submitted = self.held
@@ -29,7 +29,7 @@ class Spool:
     async def add(self, chunk: memoryview) -> None:
         self._batch.append(chunk)
         self.held += len(chunk)
-        if self.held - self._submitted >= BATCH or len(self._batch) >= 1024:
+        if self.held - self._submitted >= self._batch_size or len(self._batch) >= 1024:
             await self._written()
             self._submit()
         elif self._timer is None:
