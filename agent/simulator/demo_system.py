@@ -17,6 +17,9 @@ _CONFIGURATION = f"""\
 gateway_id = "{GATEWAY}"
 state_dir = "state"
 
+[reboot]
+command = []  # a pretend system must never reboot this machine
+
 # The agent replaces one file, then runs the health check.
 [[modules]]
 id = "{GATEWAY}"
