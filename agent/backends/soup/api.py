@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from yarl import URL
 
 from agent.backends.connection import connect
+from agent.backends.signatures import MAX_SIGNATURES
 from agent.backends.soup import dialect, wire
 from agent.config.server import ServerConfig
 from agent.domain.errors import ConfigError, ReportRefusedError
@@ -28,8 +29,8 @@ from agent.host.http.urls import shown
 MAX_REPLY = 4 * 1024 * 1024
 MAX_COLLECTION = 16 * 1024 * 1024
 MAX_ITEMS = 50_000
+MAX_COLLECTION_VALUES = 1_000_000  # parsed JSON can take thirty times the memory of its text
 MAX_PAGES = 900  # fewer than a minute's requests, so that an endless list fails at once
-MAX_SIGNATURES = 100
 
 _WRONG_ROUTE = (404, 405)
 _REFUSED_FOR_GOOD = (400, 409, 410, 413, 415, 422)
@@ -142,7 +143,7 @@ class InstallApi:
         """All pages. Only the lack of a `next` link ends them: the total may be stale."""
         items: list[Received[M]] = []
         visited: set[str] = set()
-        url, size, what = first, 0, f"the list at {shown(first)}"
+        url, size, values, what = first, 0, 0, f"the list at {shown(first)}"
         while str(url) not in visited:
             if len(visited) == MAX_PAGES:
                 raise TooLargeError(f"{what} has more than {MAX_PAGES} pages")
@@ -150,6 +151,8 @@ class InstallApi:
             reply, data = await self._call(key, url)
             if (size := size + len(data)) > MAX_COLLECTION:
                 raise TooLargeError(f"{what} is larger than {describe_size(MAX_COLLECTION)}")
+            if (values := values + sum(map(data.count, b",[{"))) > MAX_COLLECTION_VALUES:
+                raise TooLargeError(f"{what} holds more than {MAX_COLLECTION_VALUES} values")
             fields = {} if reply.status == 204 else await reply.json(data)
             page = _receive(wire.Page, fields, reply.url).message
             if len(items) + len(page.items) > max_items:

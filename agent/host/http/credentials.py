@@ -10,7 +10,7 @@ from urllib.parse import quote, urlencode
 
 from yarl import URL
 
-from agent.domain.errors import ConfigError
+from agent.domain.errors import ConfigError, TryLaterError
 from agent.host.files import read_secret
 from agent.host.http.failures import UnusableReplyError
 from agent.host.http.transport import Transport, basic_login
@@ -67,7 +67,11 @@ class ClientCredentialsGrant:
         async with self._lock:
             now = asyncio.get_running_loop().time()
             if now >= self._renew_at:
-                token, lifetime = await self._request_token()
+                try:
+                    token, lifetime = await self._request_token()
+                except UnusableReplyError as error:
+                    # Callers would hold that kind against the recipe or artifact they asked for.
+                    raise TryLaterError(str(error)) from None
                 self._authorization = f"Bearer {token}"
                 self._renew_at = now + lifetime - min(60, lifetime / 4)
             return self._authorization

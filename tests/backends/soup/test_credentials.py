@@ -110,6 +110,13 @@ async def test_no_token_is_issued(server, connect, oauth, reply, error, cause):
     assert {request.path for request in server.requests} == {"/token"}
 
 
+async def test_a_captive_portal_at_the_token_url_fails_no_download(server, connect, oauth):
+    server.on("/token", portal())
+    async with connect(auth=oauth) as backend:
+        with pytest.raises(TryLaterError, match="captive portal"):
+            await download(backend)
+
+
 async def test_a_mended_secret_file_needs_no_restart(server, connect, oauth, tmp_path):
     async with connect(auth={**oauth, "client_secret_file": "later"}) as backend:
         with pytest.raises(ConfigError, match=r"client secret file .*later"):

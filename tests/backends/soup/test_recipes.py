@@ -52,7 +52,7 @@ async def test_a_good_signature_is_found_behind_bad_ones(server, connect, trust)
 
 
 @pytest.mark.parametrize(
-    "reply", [page([signature(b"other")]), {}, answer(404), page([signature(b"")] * 101)]
+    "reply", [page([signature(b"other")]), {}, answer(404), page([signature(b"")] * 33)]
 )
 async def test_a_recipe_without_a_good_signature_is_refused(server, connect, trust, reply):
     publish(server)
@@ -178,6 +178,7 @@ async def test_next_links_form_a_loop(server, connect):
         ([], f"more than {api.MAX_PAGES} pages"),
         ([{"state": "X"}] * 30_000, "more than 50000 items"),
         ([{"state": "X" * (3 << 20)}], "larger than 16"),
+        ([{"state": "X", "padding": [0] * 400_000}], "more than 1000000 values"),
     ],
 )
 async def test_a_list_never_ends(server, connect, items, cause):
