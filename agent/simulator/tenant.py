@@ -26,11 +26,13 @@ class Tenant:
         return next(found, None)
 
     def take_system_report(self, report: Document) -> Document:
-        _record(self.system_reports, report)
         gateway, modules = report["gatewayId"], report["values"]
+        earlier = (r["values"] for r in reversed(self.system_reports) if r["gatewayId"] == gateway)
+        unchanged = next(earlier, None) == modules
+        _record(self.system_reports, report)
         action, reasons = self.offers.decide(gateway, modules, list(self.recipes.values()))
-        self._tell(f"system report from {gateway}")
-        for module in modules:
+        self._tell(f"system report from {gateway}{', unchanged' if unchanged else ''}")
+        for module in [] if unchanged else modules:
             others = (f"{k}={v}" for k, v in module.items() if k not in ("id", "type", "version"))
             words = [module["type"], module["id"], module.get("version", "-"), *others]
             self._tell("  " + " ".join(words))
