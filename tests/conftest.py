@@ -4,6 +4,8 @@ import pytest
 from blockbuster import blockbuster_ctx
 from hypothesis import HealthCheck, settings
 
+from agent.simulator import Simulator
+from tests.support.device import Device
 from tests.support.tools import unavailable
 
 settings.register_profile(
@@ -22,3 +24,15 @@ def no_blocking():
     """Fails the test if the agent makes a blocking call on the event loop."""
     with blockbuster_ctx("agent") as detector:
         yield detector
+
+
+@pytest.fixture
+async def server():
+    async with Simulator(rate_limits=False) as simulator:
+        yield simulator
+
+
+@pytest.fixture
+def device(tmp_path, server):
+    """Has no modules yet. Its gateway's id is "gw"."""
+    return Device(tmp_path / "device", server)
