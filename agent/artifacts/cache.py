@@ -11,8 +11,6 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-import structlog
-
 from agent.artifacts.bandwidth import Pacer
 from agent.artifacts.download import HASH_NAMES, Download, Link
 from agent.artifacts.partial import DATA_SUFFIX, MARKS_SUFFIX, MIB
@@ -21,10 +19,9 @@ from agent.domain.backend import ArtifactSource
 from agent.domain.errors import Cause, TryLaterError, UpdateError
 from agent.domain.recipe import Artifact, Digest
 from agent.host.files import Stamp, make_folder, remove, stamp_of, sync_path
+from agent.host.logs import log
 from agent.host.retry import RetryPolicy
 from agent.host.space import is_disk_full, no_space, require_space
-
-log = structlog.get_logger()
 
 MAX_PARALLEL = 8
 _BATCH_MEMORY = 2 * MIB

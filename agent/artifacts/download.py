@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import structlog
-
 from agent.artifacts.bandwidth import Pacer
 from agent.artifacts.partial import Partial
 from agent.artifacts.spool import Spool
@@ -14,9 +12,8 @@ from agent.artifacts.threads import in_thread, stoppable, to_the_end
 from agent.domain.backend import ArtifactSource, ArtifactStream
 from agent.domain.errors import Cause, TransientError, UpdateError
 from agent.domain.recipe import Artifact
+from agent.host.logs import log
 from agent.host.retry import RetryPolicy
-
-log = structlog.get_logger()
 
 HASH_NAMES = {"sha256": "SHA-256", "sha1": "SHA-1"}
 _TRIES_WHEN_REFUSED = 3

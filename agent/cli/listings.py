@@ -9,7 +9,7 @@ import click
 
 from agent.backends.soup.api import InstallApi, open_api
 from agent.cli.output import json_option, print_json, print_table
-from agent.config.load import load_config
+from agent.daemon.configuration import read_configuration
 from agent.daemon.logs import configure_logging
 from agent.domain.errors import ConfigError
 
@@ -50,7 +50,7 @@ def recipes(config_path: Path, wanted: tuple[str, ...], as_json: bool) -> None:
 
 
 def _ask(config_path: Path, question: Callable[[InstallApi], Awaitable[T]]) -> T:
-    server = load_config(config_path).server
+    server = read_configuration(config_path).server
     if server is None:
         raise ConfigError(f"{config_path} has no [server] table, so there is no server to ask")
     configure_logging()

@@ -22,7 +22,12 @@ COMMANDS = {
     "modules": ("modules", "List the gateway and its modules."),
     "tags": ("listings", "List the server's tags."),
     "recipes": ("listings", "List the server's recipes."),
+    "approve": ("steer", "Consent to the update that waits for it."),
+    "reject": ("steer", "Refuse the update that waits for consent."),
+    "cancel": ("steer", "Stop the open update, and roll back what it changed."),
     "retry": ("steer", "Allow a failed update to be tried again."),
+    "pause": ("steer", "Start no download or installation until resumed."),
+    "resume": ("steer", "Undo pause."),
     "demo": ("demo", "Update a whole pretend system in a scratch folder."),
     "simulator": ("simulator", "Serve the Install API on loopback from a folder."),
 }

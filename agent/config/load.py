@@ -27,7 +27,7 @@ _PLAIN_WORDS = {
 }
 
 
-def load_config(path: Path, handlers: Mapping[str, type[Section]] | None = None) -> Config:
+def load_config(path: Path, handlers: Mapping[str, type[Section]]) -> Config:
     """`handlers` gives the keys that each handler takes. Blocks."""
     source = read_source(path)
     config = _validate(Config, source.values, source, ())
@@ -35,7 +35,6 @@ def load_config(path: Path, handlers: Mapping[str, type[Section]] | None = None)
     declared = (
         module.declare(path.parent, _options(module, handlers, source, ("modules", index)))
         for index, module in enumerate(config.modules)
-        if handlers is not None
     )
     config.complete(path.parent, tuple(declared))
     return config

@@ -18,6 +18,8 @@ class Config(Section):
     gateway_id: Name
     state_dir: LocalPath = Path(DEFAULT_STATE_DIR)
     socket: LocalPath | None = None
+    socket_group: Name | None = None
+    metrics_file: LocalPath | None = None
     server: ServerConfig | None = None
     trust: TrustConfig = Field(default={}, validate_default=True)
     policy: PolicyConfig = Field(default_factory=PolicyConfig)

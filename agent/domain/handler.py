@@ -67,8 +67,11 @@ class Handler(Protocol):
     async def probe(self) -> str | None:
         """The version that the module runs, if the handler can tell."""
 
+    async def check(self) -> None:
+        """Changes nothing. Raises StepError if a tool is missing or the target is unusable."""
+
     async def prepare(self, request: Request) -> Traits:
-        """Changes nothing. Raises StepError if a tool is missing or the image does not suit."""
+        """Follows `check`, and changes nothing. Raises StepError if the image does not suit."""
 
     async def backup(self, job: Job) -> None:
         """Keep what `rollback` needs. Changes nothing on the module; starts in an empty folder."""

@@ -28,6 +28,9 @@ class BaseHandler(ABC, Generic[Options]):
         return None
 
     @abstractmethod
+    async def check(self) -> None: ...
+
+    @abstractmethod
     async def prepare(self, request: Request) -> Traits: ...
 
     @abstractmethod

@@ -44,9 +44,11 @@ class CommandOptions(Section):
 class CommandHandler(BaseHandler[CommandOptions]):
     options_model = CommandOptions
 
+    async def check(self) -> None:
+        await self.require_programs(*self.options.commands)
+
     async def prepare(self, request: Request) -> Traits:
         options = self.options
-        await self.require_programs(*options.commands)
         if options.mentions("{artifact}") and len(request.image.artifacts) != 1:
             count = len(request.image.artifacts)
             raise StepError(

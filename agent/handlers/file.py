@@ -55,9 +55,12 @@ class FileHandler(PlacedHandler[FileOptions]):
     options_model = FileOptions
     _placed: files.Stamp | None = None
 
+    async def check(self) -> None:
+        await self.require_programs(self.options.restart)
+        await asyncio.to_thread(_check, await self.locate())
+
     async def prepare(self, request: Request) -> Traits:
         size = self.only_file(request).size or 0
-        await self.require_programs(self.options.restart)
         return await asyncio.to_thread(_traits, await self.locate(), size, request)
 
     async def backup(self, job: Job) -> None:
@@ -82,10 +85,13 @@ class FileHandler(PlacedHandler[FileOptions]):
             raise StepError(f"{before.path} is not as it was before the update")
 
 
-def _traits(path: Path, size: int, request: Request) -> Traits:
+def _check(path: Path) -> None:
     if path.exists() and not path.is_file():
         raise StepError(f"{path} is not a regular file; use the directory or the command handler")
     require_writable_parent(path)
+
+
+def _traits(path: Path, size: int, request: Request) -> Traits:
     beside_state = device_of(path.parent) == device_of(request.state_dir)
     space = [] if beside_state and request.may_move_files else [(str(path.parent), size)]
     if path.exists() and not beside_state:

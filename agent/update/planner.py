@@ -7,7 +7,7 @@ from pathlib import Path
 from agent.artifacts.cache import Cache
 from agent.config.policy import PolicyConfig
 from agent.domain.errors import Cause, StepError, UpdateError
-from agent.domain.handler import HandlerFactory, Request, Traits
+from agent.domain.handler import HandlerFactory, Request
 from agent.domain.matching import Assignment, assign
 from agent.domain.plan import Change, Plan, arrange
 from agent.domain.recipe import Artifact, Digest, Recipe
@@ -66,8 +66,9 @@ class Planner:
         previous = await self._previous_artifacts(module, known)
         alone = not settings.keep_artifact and all(uses[a.digest] == 1 for a in image.artifacts)
         try:
-            request = Request(image, previous, self._state_dir, alone)
-            traits: Traits = await self._make_handler(module).prepare(request)
+            handler = self._make_handler(module)
+            await handler.check()
+            traits = await handler.prepare(Request(image, previous, self._state_dir, alone))
             if traits.irreversible and not settings.irreversible:
                 raise StepError("it cannot roll back; set irreversible = true to accept that")
         except (StepError, OSError) as error:

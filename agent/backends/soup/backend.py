@@ -3,8 +3,6 @@
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
-import structlog
-
 from agent.backends.http_artifacts import open_http_artifact
 from agent.backends.soup import wire
 from agent.backends.soup.api import GoneError, InstallApi, Received, is_id, open_api
@@ -17,8 +15,7 @@ from agent.domain.recipe import Artifact, Recipe
 from agent.domain.report import UpdateReport
 from agent.domain.system import System
 from agent.domain.text import printable
-
-log = structlog.get_logger()
+from agent.host.logs import log
 
 
 class SoupBackend:

@@ -5,8 +5,6 @@ import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-import structlog
-
 from agent.backends.recipe_file import MAX_RECIPE_SIZE, parse_recipe
 from agent.backends.signatures import verify_recipe
 from agent.backends.soup import wire
@@ -20,8 +18,7 @@ from agent.domain.recipe import Recipe
 from agent.domain.system import System
 from agent.domain.text import describe_size, printable
 from agent.host.http.failures import TooLargeError
-
-log = structlog.get_logger()
+from agent.host.logs import log
 
 MAX_REMEMBERED = MAX_RECIPE_SIZE  # bytes of recipe files that are kept from poll to poll
 MAX_SURVEYED = 4 * MAX_RECIPE_SIZE

@@ -3,11 +3,8 @@
 import asyncio
 from collections import deque
 
-import structlog
-
 from agent.host.clock import time_after
-
-log = structlog.get_logger()
+from agent.host.logs import log
 
 
 class RateLimit:
