@@ -1,0 +1,17 @@
+"""What the container testbed's systems hold: the package's dependencies, and no more than that."""
+
+from tests.testbed.rootfs import SUITES, rootfs
+
+_BASE = ("systemd", "systemd-sysv", "dbus", "ca-certificates", "python3", "python3-systemd")
+_LIBRARIES = ("aiohttp", "click", "cryptography", "pydantic", "rich", "structlog", "tenacity")
+
+
+def container_image(release):
+    libraries = [f"python3-{name}" for name in _LIBRARIES if release != "12"]
+    return rootfs(SUITES[release], [*_BASE, *libraries])
+
+
+def arm64_image():
+    """Only unpacked: for qemu-user."""
+    packages = ("python3", "python3-systemd", "libstdc++6", "dash")
+    return rootfs(SUITES["12"], packages, "arm64", variant="extract")
