@@ -6,7 +6,7 @@ import re
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cmp_to_key
+from functools import cmp_to_key, partial
 from typing import Any
 
 from agent.domain.errors import ConfigError
@@ -67,7 +67,7 @@ def search_things(
         )
 
     keys = (*sort, *_BY_ID)
-    order = cmp_to_key(lambda one, other: _compare(keys, one, other))
+    order = cmp_to_key(partial(_compare, keys))
     placed = [(_place(keys, thing), thing) for thing in _select(things, filter, namespaces)]
     if after is not None:
         placed = [entry for entry in placed if _compare(keys, entry[0], after) > 0]
