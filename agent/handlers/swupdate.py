@@ -1,0 +1,224 @@
+"""Installs a .swu file: into the slot that is not running, or in place.
+
+SWUpdate knows nothing of slots, so the integrator's commands talk to the bootloader.
+"""
+
+import asyncio
+from dataclasses import replace
+from pathlib import Path
+from typing import Self
+
+from pydantic import model_validator
+
+from agent.config.values import Command, LocalPath, Name
+from agent.domain.errors import StepError
+from agent.domain.handler import Effect, Job, Request, Traits
+from agent.domain.system import Module
+from agent.domain.text import printable
+from agent.handlers.base import BaseHandler
+from agent.handlers.slots import Slots, SlotSwitch
+from agent.handlers.swupdate_tool import Selection, Swupdate, ToolOptions
+from agent.host import files
+from agent.host.commands import fill, run_probe, run_step, sync_everything
+
+_SLOT_KEYS = ("running_slot", "next_slot", "activate", "mark_good")
+_IN_PLACE_KEYS = ("select", "backup", "rollback", "initial_artifact", "reboot")
+
+
+class SwupdateOptions(ToolOptions):
+    slots: dict[Name, Selection] | None = None
+    running_slot: Command = ()
+    next_slot: Command = ()
+    activate: Command = ()
+    mark_good: Command = ()
+    mark_bad: Command = ()
+
+    select: Selection | None = None
+    backup: Command = ()
+    rollback: Command = ()
+    initial_artifact: LocalPath | None = None
+    reboot: bool = False
+
+    @model_validator(mode="after")
+    def _keys_go_together(self) -> Self:
+        if self.daemon_socket:
+            self._refuse(("key", "hardware", "config"), "is the daemon's own setting; remove it")
+        if self.slots is None:
+            self._refuse((*_SLOT_KEYS, "mark_bad"), 'needs slots = { A = "set,mode", B = "…" }')
+            return self
+        if len(self.slots) != 2 or len(set(self.slots.values())) != 2:
+            raise ValueError("slots must name two slots, each with a selection of its own")
+        self._refuse(_IN_PLACE_KEYS, "is for an image without slots; remove it")
+        if missing := [key for key in _SLOT_KEYS if not getattr(self, key)]:
+            raise ValueError(f'with slots, it needs {missing[0]} = ["program", …]')
+        return self
+
+    def _refuse(self, keys: tuple[str, ...], reason: str) -> None:
+        if given := [key for key in keys if getattr(self, key)]:
+            raise ValueError(f"{given[0]} {reason}")
+
+    @property
+    def commands(self) -> list[tuple[str, ...]]:
+        return [getattr(self, key) for key in (*_SLOT_KEYS, "mark_bad", "backup", "rollback")]
+
+
+class _Slotted:
+    """SWUpdate and the bootloader's commands, as a SlotTool."""
+
+    def __init__(self, module: Module, options: SwupdateOptions, swupdate: Swupdate) -> None:
+        self._module, self._options, self._swupdate = module, options, swupdate
+        self._selections = options.slots or {}
+
+    async def look(self, job: Job | None = None) -> Slots:
+        running = await self._ask("running_slot")
+        if running is None:
+            raise StepError("running_slot printed nothing")
+        other = next(name for name in self._selections if name != running)
+        return Slots(running, other, await self._ask("next_slot"))
+
+    async def settle(self, job: Job) -> None:
+        await self._swupdate.settle(job)
+
+    async def write(self, job: Job, slot: str) -> None:
+        await self._swupdate.install(job, job.files[0], self._selections[slot])
+
+    async def wrote_unwatched(self, job: Job, slot: str) -> bool:
+        # The image may have switched slots by itself. Only its version can tell, in a later step.
+        return bool(self._module.settings.version_command) and (await self.look()).running == slot
+
+    async def activate(self, job: Job, slot: str) -> None:
+        await self._tell(job, self._options.activate, slot)
+
+    async def mark_good(self, job: Job, slot: str) -> None:
+        await self._tell(job, self._options.mark_good, slot)
+
+    async def mark_bad(self, job: Job, slot: str) -> None:
+        await self._tell(job, self._options.mark_bad, slot)
+
+    async def _ask(self, key: str) -> str | None:
+        output = await run_probe(self._module, getattr(self._options, key))
+        name = output.decode(errors="replace").strip()
+        if name and name not in self._selections:
+            names = " or ".join(self._selections)
+            raise StepError(f'{key} printed "{printable(name, 60)}"; it must print {names}')
+        return name or None
+
+    async def _tell(self, job: Job, command: tuple[str, ...], slot: str) -> None:
+        if command:
+            (await run_step(job, [fill(word, {"slot": slot}) for word in command])).check()
+            await sync_everything()
+
+
+class _InPlace:
+    """The steps for an image without slots. A command undoes it, or else the previous image."""
+
+    def __init__(self, options: SwupdateOptions, swupdate: Swupdate) -> None:
+        self._options, self._swupdate = options, swupdate
+        self._effect = Effect.REBOOT if options.reboot else Effect.DONE
+
+    async def backup(self, job: Job) -> None:
+        if not job.previous_files and (initial := self._options.initial_artifact):
+            # The original may be among the files that the image replaces.
+            await asyncio.to_thread(files.copy_durably, initial, _initial_copy(job))
+        if self._options.backup:
+            await self._run(job, self._options.backup)
+
+    async def install(self, job: Job) -> Effect:
+        await self._swupdate.install(job, job.files[0], self._options.select)
+        await sync_everything()
+        return self._effect
+
+    async def resume(self, job: Job) -> Effect | None:
+        await self._swupdate.settle(job)
+        return None
+
+    async def rollback(self, job: Job) -> Effect:
+        await self._swupdate.settle(job)
+        if self._options.rollback:
+            await self._run(job, self._options.rollback)
+        else:
+            await self._swupdate.install(job, _previous(job), self._options.select)
+            await sync_everything()
+        return self._effect
+
+    async def _run(self, job: Job, command: tuple[str, ...]) -> None:
+        if self._options.initial_artifact:
+            job = replace(job, previous_files=(_previous(job),))
+        (await run_step(job, command)).check()
+        await sync_everything()
+
+
+def _initial_copy(job: Job) -> Path:
+    return job.work_dir / ".initial.swu"
+
+
+def _previous(job: Job) -> Path:
+    return job.previous_files[0] if job.previous_files else _initial_copy(job)
+
+
+class SwupdateHandler(BaseHandler[SwupdateOptions]):
+    options_model = SwupdateOptions
+
+    def __init__(self, module: Module) -> None:
+        super().__init__(module)
+        self._swupdate = Swupdate(self.options)
+        self._slotted = _Slotted(module, self.options, self._swupdate)
+        self._switch = SlotSwitch(self._slotted) if self.options.slots else None
+        self._steps = self._switch or _InPlace(self.options, self._swupdate)
+
+    async def check(self) -> None:
+        await self.require_programs(self._swupdate.program, *self.options.commands)
+        await asyncio.to_thread(self._swupdate.check)
+        if self._switch:
+            await self._slotted.look()
+
+    async def prepare(self, request: Request) -> Traits:
+        self.only_file(request)
+        options = self.options
+        # A build that cannot verify has no option -k, so with a key nothing unsigned gets in.
+        traits = Traits(checks_signature=options.key is not None)
+        if self._switch:
+            return replace(traits, switches_root=True, may_reboot=True)
+        wants_previous = await self._wants_previous(request)
+        return replace(traits, may_reboot=options.reboot, keeps_artifact=wants_previous)
+
+    async def _wants_previous(self, request: Request) -> bool:
+        """Raises StepError if it does, and there is none."""
+        rollback, initial = self.options.rollback, self.options.initial_artifact
+        named = initial or any("{previous_artifact" in word for word in rollback)
+        if self.module.settings.irreversible or (rollback and not named):
+            return False
+        at_hand = initial is not None and await asyncio.to_thread(initial.is_file)
+        if not request.previous_artifacts and not at_hand:
+            raise StepError(
+                f"the image of version {self.module.version} is not held, so there is no way back; "
+                "set initial_artifact, slots, a rollback command or irreversible = true"
+            )
+        return True
+
+    async def backup(self, job: Job) -> None:
+        await self._steps.backup(job)
+
+    async def install(self, job: Job) -> Effect:
+        return await self._steps.install(job)
+
+    async def resume(self, job: Job) -> Effect | None:
+        return await self._steps.resume(job)
+
+    async def verify(self, job: Job) -> None:
+        if self._switch:
+            await self._switch.verify(job)
+
+    async def commit(self, job: Job) -> None:
+        if self._switch:
+            await self._switch.commit(job)
+
+    async def rollback(self, job: Job) -> Effect:
+        return await self._steps.rollback(job)
+
+    async def verify_rollback(self, job: Job) -> None:
+        if self._switch:
+            await self._switch.verify_rollback(job)
+
+    async def runs_new_slot(self, job: Job) -> bool:
+        return self._switch is not None and await self._switch.runs_new_slot(job)
