@@ -1,0 +1,29 @@
+"""`install`: update from a bundle."""
+
+import os
+from pathlib import Path
+
+import click
+
+from agent.cli.output import json_option
+from agent.cli.run import work_alone
+from agent.daemon.bundles import install_bundle
+from agent.daemon.configuration import read_configuration
+from agent.daemon.logs import configure_logging
+
+
+@click.command()
+@click.argument("bundle", type=click.Path(path_type=Path, readable=False))
+@json_option
+@click.pass_obj
+def install(config_path: Path, bundle: Path, as_json: bool) -> None:
+    """Install an offline bundle, through the daemon if one runs. Needs no network.
+
+    \b
+    Examples:
+      soup-agent install /media/usb/2.0.soup
+    """
+    path = Path(os.path.abspath(bundle))
+    configure_logging()
+    config = read_configuration(config_path)
+    work_alone(config, lambda agent: install_bundle(agent, path), as_json=as_json)
