@@ -5,12 +5,13 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 from agent.backends.http_artifacts import open_http_artifact
 from agent.backends.soup import wire
-from agent.backends.soup.api import GoneError, InstallApi, Received, is_id, open_api
+from agent.backends.soup.api import GoneError, InstallApi, NotFoundError, Received, is_id, open_api
 from agent.backends.soup.catalogue import Catalogue
 from agent.config.server import ServerConfig
 from agent.config.trust import TrustConfig
 from agent.domain.backend import ArtifactStream, Backend, Candidate, Offer
-from agent.domain.errors import TryLaterError
+from agent.domain.errors import ReportRefusedError, TryLaterError
+from agent.domain.memory import BUNDLE_SOURCE
 from agent.domain.recipe import Artifact, Recipe
 from agent.domain.report import UpdateReport
 from agent.domain.system import System
@@ -67,7 +68,15 @@ class SoupBackend:
 
     async def send(self, report: UpdateReport) -> None:
         reply = self._replies.get((report.recipe_id, report.action_id))
-        await self._api.report_update(report, reply)
+        try:
+            await self._api.report_update(report, reply)
+        except NotFoundError as error:
+            if report.source != BUNDLE_SOURCE:
+                raise
+            # A recipe made from a folder is news to the server, and must not block the outbox.
+            raise ReportRefusedError(
+                f"the server may not know the bundle's recipe {report.recipe_id}: {error}"
+            ) from None
 
     def open_artifact(
         self, artifact: Artifact, offset: int, *, decode: bool = False
