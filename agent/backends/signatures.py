@@ -79,6 +79,11 @@ async def check_keys(trust: TrustConfig) -> None:
         await _ask_worker(keys)
 
 
+async def check_key_files(trust: TrustConfig) -> None:
+    """The part of `check_keys` that needs no child process, and is quick enough for each start."""
+    await asyncio.to_thread(_read_keys, trust)
+
+
 def _read_keys(trust: TrustConfig) -> list[_Key]:
     keys: list[_Key] = []
     for file in trust.keys:

@@ -28,6 +28,9 @@ COMMANDS = {
     "retry": ("steer", "Allow a failed update to be tried again."),
     "pause": ("steer", "Start no download or installation until resumed."),
     "resume": ("steer", "Undo pause."),
+    "install": ("install", "Install an offline bundle."),
+    "bundle": ("bundle", "Make and inspect offline bundles; carry reports back."),
+    "doctor": ("doctor", "Find set-up faults, each with its cure."),
     "demo": ("demo", "Update a whole pretend system in a scratch folder."),
     "simulator": ("simulator", "Serve the Install API on loopback from a folder."),
 }

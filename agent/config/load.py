@@ -32,12 +32,20 @@ def load_config(path: Path, handlers: Mapping[str, type[Section]]) -> Config:
     source = read_source(path)
     config = _validate(Config, source.values, source, ())
     _check_ids(config, source)
+    _check_trust(config, source)
     declared = (
         module.declare(path.parent, _options(module, handlers, source, ("modules", index)))
         for index, module in enumerate(config.modules)
     )
     config.complete(path.parent, tuple(declared))
     return config
+
+
+def load_tables(path: Path, model: type[S]) -> S:
+    """Only the tables that `model` names, for commands that run away from a device. Blocks."""
+    source = read_source(path)
+    values = {key: value for key, value in source.values.items() if key in model.model_fields}
+    return _validate(model, values, source, ())
 
 
 def _check_ids(config: Config, source: Source) -> None:
@@ -51,6 +59,17 @@ def _check_ids(config: Config, source: Source) -> None:
     if config.gateway_id not in ids:
         problem = f'no module has id = "{config.gateway_id}"; add the gateway to [[modules]]'
         raise ConfigError(_line(source, ("gateway_id",), problem))
+
+
+def _check_trust(config: Config, source: Source) -> None:
+    # Only the Install API and bundles have recipes to sign; elsewhere the handlers check.
+    signs_recipes = config.server is None or config.server.kind == "soup"
+    if signs_recipes and not config.trust.keys and not config.trust.allow_unsigned:
+        problem = (
+            'is missing; add keys = ["release.pem"] under [trust], the public keys that sign '
+            "your recipes (or allow_unsigned = true)"
+        )
+        raise ConfigError(_line(source, ("trust", "keys"), problem))
 
 
 def _options(

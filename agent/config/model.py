@@ -4,6 +4,7 @@ from pathlib import Path
 
 from pydantic import Field, PrivateAttr
 
+from agent.config.callbacks import CallbackListenerConfig, Callbacks
 from agent.config.modules import ModuleConfig
 from agent.config.policy import PolicyConfig
 from agent.config.reboot import RebootConfig
@@ -21,9 +22,11 @@ class Config(Section):
     socket_group: Name | None = None
     metrics_file: LocalPath | None = None
     server: ServerConfig | None = None
-    trust: TrustConfig = Field(default={}, validate_default=True)
+    trust: TrustConfig = Field(default_factory=TrustConfig)
     policy: PolicyConfig = Field(default_factory=PolicyConfig)
     reboot: RebootConfig = Field(default_factory=RebootConfig)
+    callbacks: Callbacks = ()
+    callback_listener: CallbackListenerConfig | None = None
     modules: tuple[ModuleConfig, ...] = Field(max_length=MAX_MODULES)
 
     _folder: Path = PrivateAttr()

@@ -1,10 +1,12 @@
 """Wires one configuration's backend, handlers and store into a working agent."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
 from agent.backends.registry import open_backend
+from agent.backends.signatures import check_key_files
 from agent.config.model import Config
 from agent.domain.backend import Backend
 from agent.handlers.registry import make_handler
@@ -66,4 +68,7 @@ async def assemble(
             interrupts=interrupts,
             activity=activity,
         )
+        # A lost key must not keep an interrupted update from being finished.
+        if not await asyncio.to_thread(lambda: any(parts.folder.work.glob("*"))):
+            await check_key_files(config.trust)
         yield Agent(config, parts, server, Updater(parts, server, reporter), Steering(parts))

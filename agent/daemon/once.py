@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from agent.config.model import Config
 from agent.daemon.assembly import Agent, assemble
+from agent.daemon.systemd import supervised
 from agent.store.database import open_database
 from agent.store.layout import StateFolder
 from agent.update.activity import Activity
@@ -47,4 +48,6 @@ async def run_once(
         stop_on_signals(interrupts)
         # A closed terminal, or a reload meant for a daemon, must not cut an update short.
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, lambda: None)
-        return await interrupts.until_safely(interrupts.stopping, work(agent))
+        async with supervised(activity, interrupts, agent.parts.database.ping) as ready:
+            ready()
+            return await interrupts.until_safely(interrupts.stopping, work(agent))

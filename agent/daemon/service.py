@@ -12,6 +12,7 @@ from agent.daemon.assembly import Agent, assemble
 from agent.daemon.configuration import read_configuration
 from agent.daemon.once import stop_on_signals
 from agent.daemon.schedule import Schedule
+from agent.daemon.systemd import supervised
 from agent.domain.errors import AgentError, ConfigError, TryLaterError, WaitError
 from agent.host.logs import log
 from agent.store.database import Database, open_database
@@ -39,10 +40,13 @@ class Daemon:
     async def serve(self) -> None:
         stop_on_signals(self.interrupts)
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload_wanted.set)
-        async with open_database(StateFolder(self._config.state_dir)) as database:
+        async with (
+            open_database(StateFolder(self._config.state_dir)) as database,
+            supervised(self.activity, self.interrupts, database.ping) as ready,
+        ):
             helpers = [asyncio.create_task(job) for job in (self._reload(), self._await_stop())]
             try:
-                await self._serve(database)
+                await self._serve(database, ready)
             finally:
                 for helper in helpers:
                     helper.cancel()
@@ -55,7 +59,7 @@ class Daemon:
                 raise WaitError("the agent is stopping or reloading; try again")
             return await self.interrupts.until_safely(self._leaving, job(self.agent))
 
-    async def _serve(self, database: Database) -> None:
+    async def _serve(self, database: Database, ready: Callable[[], None]) -> None:
         working_config = None
         while not self.interrupts.stopping.is_set():
             self._leaving.clear()
@@ -72,6 +76,7 @@ class Daemon:
                     continue
                 log.info("reloaded" if working_config else "started", gateway=config.gateway_id)
                 working_config = config
+                ready()
                 await self._poll_until_leaving()
                 async with self._working:
                     pass  # someone else's job ends before its agent does
@@ -114,6 +119,8 @@ class Daemon:
 
     async def _await_stop(self) -> None:
         await self.interrupts.stopping.wait()
+        if not self.interrupts.safe.is_set():
+            log.info("stopping once the running step has ended")
         self._leaving.set()
 
     async def _reload(self) -> None:

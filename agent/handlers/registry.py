@@ -7,10 +7,14 @@ from agent.domain.system import Module
 from agent.handlers.base import BaseHandler
 from agent.handlers.command import CommandHandler
 from agent.handlers.file import FileHandler
+from agent.handlers.rauc import RaucHandler
+from agent.handlers.swupdate import SwupdateHandler
 
 HANDLERS: dict[str, type[BaseHandler[Any]]] = {
     "file": FileHandler,
     "command": CommandHandler,
+    "rauc": RaucHandler,
+    "swupdate": SwupdateHandler,
 }
 
 

@@ -52,6 +52,10 @@ class Database:
     async def release_reserve(self) -> None:
         await self._in_thread(lambda: remove(self._folder.reserve))
 
+    async def ping(self) -> None:
+        """Returns once the thread has done what was asked of it before. Touches no file."""
+        await self._in_thread(lambda: None)
+
     async def close(self) -> None:
         await self._in_thread(self._disconnect)
 

@@ -5,10 +5,15 @@ import json
 import sqlite3
 from typing import Any
 
-from agent.domain.system import System
+from agent.domain.system import Module, System
 from agent.host.clock import time_after
 
 Thing = dict[str, Any]
+
+
+def as_thing(module: Module) -> Thing:
+    own = {"id": module.id, "type": module.type, "version": module.version}
+    return {"thingId": f"{module.type}:{module.id}", "attributes": own | module.attributes}
 
 
 def read_things(connection: sqlite3.Connection, system: System) -> list[Thing]:
@@ -17,14 +22,12 @@ def read_things(connection: sqlite3.Connection, system: System) -> list[Thing]:
     now = time_after()
     things = []
     for module in system.modules:
-        thing_id = f"{module.type}:{module.id}"
-        attributes = {"id": module.id, "type": module.type, "version": module.version}
-        attributes |= module.attributes
-        digest, created, modified, revision = stored.get(thing_id, (None, now, now, 0))
-        if digest != _digest(attributes):
+        thing = as_thing(module)
+        digest, created, modified, revision = stored.get(thing["thingId"], (None, now, now, 0))
+        if digest != _digest(thing["attributes"]):
             modified, revision = now, revision + 1
         times = {"_created": created, "_modified": modified, "_revision": revision}
-        things.append({"thingId": thing_id, "attributes": attributes, **times})
+        things.append(thing | times)
     return sorted(things, key=lambda thing: thing["thingId"])
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from agent.domain.recipe import Artifact, Digest
+from agent.domain.system import System
 from agent.host.clock import time_after
 from agent.host.logs import log
 
@@ -17,6 +18,7 @@ class Activity:
         self.phase = "idle"
         self.step: dict[str, Any] | None = None
         self.waiting: dict[str, str | None] | None = None
+        self.system: System | None = None  # the latest inventory
         self.last_check: str | None = None
         self.last_error: str | None = None
         # Called after every change, even several times a second; they must return at once.

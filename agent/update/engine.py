@@ -54,7 +54,7 @@ class Engine:
             await self._end(update, CANCELED_BY_OPERATOR, Result.FAILED)
         elif update.source == BUNDLE_SOURCE:
             stranded = Failure(Cause.CANCELED, "the bundle's installation did not begin")
-            await self._end(update, stranded, None)
+            await self._end(update, stranded, None, announce=False)
 
     async def pursue(self, backend: Backend, offer: Offer | None, system: System) -> None:
         """Act on a backend's fresh answer, as far as policy allows."""
@@ -128,6 +128,8 @@ class Engine:
             raise UpdateError(Cause.DEVICE, reason)
         planner = Planner(parts.policy.config, parts.make_handler, parts.folder.path, self._cache)
         plan = await planner.plan(recipe, system, known)
+        if not plan.changes and backend.name == BUNDLE_SOURCE:
+            return None
         verdict = known.memory.verdict_on(offer)
         if not plan.changes and verdict and verdict.result is Result.SUCCEEDED:
             await self._journal.remember(lambda memory: memory.with_system(system))
@@ -145,7 +147,8 @@ class Engine:
     async def _new_update(self, backend: Backend, offer: Offer, plan: Plan) -> Update:
         if await Outbox(self._parts.database).count(SERVER_CHANNEL) >= MAX_MESSAGES:
             raise TryLaterError(
-                f"{MAX_MESSAGES} reports are undelivered; no update starts until then"
+                f"{MAX_MESSAGES} reports are undelivered; no update starts until they are "
+                "delivered, or carried off with `soup-agent bundle export-reports`"
             )
         return Update(
             str(uuid.uuid4()), backend.name, offer, plan, time_after(), forward_steps(plan)
@@ -183,6 +186,10 @@ class Engine:
                 result = Result.REFUSED
             await self._end(update, Failure(error.cause, str(error)), result)
             return
+        except TryLaterError as error:
+            if update.source == BUNDLE_SOURCE:  # no poll would bring the bundle back
+                await self._end(update, Failure(Cause.CANCELED, str(error)), None, announce=False)
+            raise
         boot_id = await parts.rebooter.boot_id()
         await parts.database.hold_reserve()
         try:

@@ -35,4 +35,5 @@ class Parts:
     async def take_inventory(self) -> System:
         system = await self.inventory.collect(await self.journal.known())
         await self.database.transact(lambda connection: record_things(connection, system))
+        self.activity.system = system
         return system

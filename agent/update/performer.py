@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from agent.domain import transaction as rules
-from agent.domain.errors import Cause, StepError, UpdateError
+from agent.domain.errors import AgentError, Cause, StepError
 from agent.domain.handler import Effect, Handler, HandlerFactory, Job
 from agent.domain.recipe import Image
 from agent.domain.steps import SCRIPTS, Action, Step
@@ -52,7 +52,7 @@ class Performer:
             await self._workspace.stage_image(step.index)
         elif self._plan.changes[step.index].traits.shares_files:
             # Nothing is installed from them any more, and a rollback must not depend on them.
-            with suppress(UpdateError, OSError):
+            with suppress(AgentError, OSError):
                 await self._workspace.stage_image(step.index)
 
     async def perform(self, step: Step) -> Effect:

@@ -15,6 +15,7 @@ from agent.domain.errors import (
     UpdateError,
     WaitError,
 )
+from agent.domain.memory import BUNDLE_SOURCE
 from agent.domain.system import System
 from agent.domain.transaction import CANCELED_BY_OPERATOR
 from agent.domain.update import Phase, Update
@@ -116,13 +117,14 @@ class Preparation:
 
     async def _download(self) -> None:
         parts, artifacts = self._parts, self._update.plan.artifacts
+        is_local = self._update.source == BUNDLE_SOURCE
         parts.activity.track(artifacts)
         fetching = asyncio.create_task(
             self._cache.fetch(
                 artifacts,
                 self._backend,
                 parts.retry,
-                bandwidth_limit=parts.policy.config.bandwidth_limit,
+                bandwidth_limit=None if is_local else parts.policy.config.bandwidth_limit,
                 on_progress=parts.activity.fetched,
             )
         )

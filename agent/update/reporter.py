@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 
 from agent.domain.backend import Backend
 from agent.domain.errors import AgentError, ReportRefusedError, TryLaterError
+from agent.domain.memory import BUNDLE_SOURCE
 from agent.domain.outcome import final_report, interim_report
 from agent.domain.report import UpdateReport
 from agent.domain.update import TRANSITIONS, Phase, Progress, Update
@@ -28,9 +29,9 @@ class Reporter:
         self._queued = asyncio.Event()
 
     def announce(self, update: Update, before: Progress | None) -> Sequence[Message]:
-        if update.phase is Phase.OFFERED:
-            return []
         interim = update.phase in TRANSITIONS
+        if update.phase is Phase.OFFERED or (interim and update.source == BUNDLE_SOURCE):
+            return []
         report = (interim_report if interim else final_report)(update, int(time.time()))
         return [Message(SERVER_CHANNEL, update.id, REPORT.encode(report), interim)]
 

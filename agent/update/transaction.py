@@ -92,7 +92,7 @@ class Transaction:
             self._interrupts.check_stop()
         try:
             await self._performer.stage(step)
-        except (UpdateError, OSError) as error:
+        except (AgentError, OSError) as error:
             await self._fail(boot, self._failure(step, error))
             return
         self._interrupts.nudged.clear()
@@ -102,7 +102,8 @@ class Transaction:
         await self._recorder.save(update)
         name = describe_step(update.plan, step)
         self._activity.begin_step(name, update.progress.cursor + 1, len(update.steps))
-        (log.info if step.action in _TOLD else log.debug)(name, attempt=update.progress.tries)
+        again = update.progress.tries if update.progress.tries > 1 else None
+        (log.info if again or step.action in _TOLD else log.debug)(name, attempt=again)
         if step.action is Action.REBOOT:
             raise await self._rebooter.reboot(boot.id)
         await self._perform(step, boot)

@@ -1,7 +1,7 @@
 """One round of the agent's work: recover, report, ask the server, act, report again."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from agent.domain.backend import Backend, Offer
 from agent.domain.errors import AgentError, TryLaterError, WaitError
@@ -30,16 +30,17 @@ class Updater:
 
         Raises WaitError or TryLaterError if something is left to do, and ConfigError.
         """
-        try:
-            return await self._check()
-        except DamagedStateError:
-            return await self._check()
+        async with self._reporter.in_background():
+            try:
+                return await self._check()
+            except DamagedStateError:
+                return await self._check()
 
     async def install(self, bundle: Backend) -> Entry | None:
         """Take what a bundle offers through the same transaction. Its reports stay queued."""
         with suppress(DamagedStateError):
             await self._parts.journal.memory()
-        async with self._round() as engine:
+        with self._round() as engine:
             await engine.recover()
             system = await self._parts.take_inventory()
             await engine.pursue(bundle, await bundle.poll(system), system)
@@ -47,7 +48,7 @@ class Updater:
 
     async def _check(self) -> Entry | None:
         self.more_offered = False
-        async with self._round() as engine:
+        with self._round() as engine:
             await engine.recover()
             if self._server is None:
                 return engine.ended
@@ -83,12 +84,11 @@ class Updater:
             with suppress(AgentError):
                 await unless(self._parts.interrupts.stopping, self._reporter.flush())
 
-    @asynccontextmanager
-    async def _round(self) -> AsyncIterator[Engine]:
+    @contextmanager
+    def _round(self) -> Iterator[Engine]:
         self._parts.activity.begin_round()
         try:
-            async with self._reporter.in_background():
-                yield Engine(self._parts)
+            yield Engine(self._parts)
         except OSError as error:
             raise TryLaterError(
                 f"cannot use {error.filename or 'the disk'}: {error.strerror}"

@@ -137,7 +137,8 @@ class Device:
     @asynccontextmanager
     async def agent(self):
         """A freshly started agent in this process, which is much quicker than `cli`."""
-        async with sole_agent(read_configuration(self.write_config()), Activity()) as agent:
+        config = await asyncio.to_thread(read_configuration, self.write_config())
+        async with sole_agent(config, Activity()) as agent:
             yield agent
 
     async def check(self):

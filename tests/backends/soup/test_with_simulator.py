@@ -35,7 +35,7 @@ async def soup_agent(folder, *arguments):
 @pytest.mark.parametrize("selection", ["server", "local"])
 async def test_an_offer_is_read_fetched_and_reported(simulator, tmp_path, selection):
     published = await simulator.publish("2.0", IMAGES)
-    config = load_config(tmp_path / "agent.toml")
+    config = load_config(tmp_path / "agent.toml", {})
     server = config.server.model_copy(update={"selection": selection})
     async with open_backend(server, config.trust, "gw-1") as backend:
         offer = await backend.poll(SYSTEM)
