@@ -9,7 +9,7 @@ from agent.config.values import Duration, LocalPath, Name, Section
 from agent.host.http.urls import has_login, is_loopback, parse_url
 
 _MAX_CALLBACKS = 16
-_LONGEST_HOLD = 7 * 86400
+_LONGEST_HOLD = 6 * 3600  # the policy honours no longer one
 
 
 def _url(value: str) -> str:
@@ -90,5 +90,5 @@ class CallbackListenerConfig(Section):
                 "only a loopback address may do without TLS"
             )
         if self.max_hold > _LONGEST_HOLD:
-            raise ValueError('max_hold must be "7d" or less')
+            raise ValueError('max_hold must be "6h" or less')
         return self

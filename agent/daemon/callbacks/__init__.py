@@ -1,0 +1,1 @@
+"""Callbacks in the schema of ThingSpace Software Management, sent and received."""
