@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from agent.backends.registry import open_backend
 from agent.backends.signatures import check_key_files
 from agent.config.model import Config
+from agent.daemon.callbacks.sender import sending_callbacks
 from agent.domain.backend import Backend
 from agent.handlers.registry import make_handler
 from agent.host.retry import RetryPolicy
@@ -52,13 +53,14 @@ async def assemble(
         if config.server:
             opening = open_backend(config.server, config.trust, config.gateway_id)
             server = await stack.enter_async_context(opening)
+        callbacks = await stack.enter_async_context(sending_callbacks(config, database))
         journal = Journal(database)
         reporter = Reporter(Outbox(database), server)
         parts = Parts(
             folder=StateFolder(config.state_dir),
             database=database,
             journal=journal,
-            recorder=Recorder(journal, [reporter], activity),
+            recorder=Recorder(journal, [reporter, callbacks], activity),
             inventory=Inventory(config.gateway_id, config.declared_modules, make_handler),
             make_handler=make_handler,
             policy=Policy(config.policy),

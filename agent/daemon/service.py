@@ -9,6 +9,7 @@ from typing import Any
 
 from agent.config.model import Config
 from agent.daemon.assembly import Agent, assemble
+from agent.daemon.callbacks.listener import listening_for_callbacks
 from agent.daemon.configuration import read_configuration
 from agent.daemon.once import stop_on_signals
 from agent.daemon.schedule import Schedule
@@ -74,6 +75,8 @@ class Daemon:
                     log.error("keeping the old configuration", reason=str(error))
                     self._config = working_config
                     continue
+                if config.callback_listener:
+                    await stack.enter_async_context(listening_for_callbacks(self.agent))
                 log.info("reloaded" if working_config else "started", gateway=config.gateway_id)
                 working_config = config
                 ready()

@@ -23,6 +23,9 @@ class Announcer(Protocol):
         Called when the phase, `downloaded` or `waiting_for` changes, and when the update ends.
         """
 
+    def abandon(self, update: Update, before: Progress | None) -> Sequence[Message]:
+        """What to queue for an update that ends although its offer still stands."""
+
     def wake(self) -> None:
         """The messages are in the outbox."""
 
@@ -81,7 +84,8 @@ class Recorder:
         """Store the end of an update, which need not have been opened, with its final report."""
         entry = describe_outcome(update, time_after())
         before = self._saved if update is self._update else None
-        messages = self._announce(update, before) if announce else []
+        tellers = [a.announce if announce else a.abandon for a in self._announcers]
+        messages = [message for tell in tellers for message in tell(update, before)]
         # A save that comes after this one must not bring the update back.
         self._saved = None
         await self._write(

@@ -35,6 +35,9 @@ class Reporter:
         report = (interim_report if interim else final_report)(update, int(time.time()))
         return [Message(SERVER_CHANNEL, update.id, REPORT.encode(report), interim)]
 
+    def abandon(self, update: Update, before: Progress | None) -> Sequence[Message]:
+        return []  # a final report would close the action
+
     def wake(self) -> None:
         self._queued.set()
 
