@@ -1,0 +1,248 @@
+"""`bundle`: make and inspect offline bundles, and carry reports back.
+
+Each command imports what it needs when it runs, so that `--help` stays quick.
+"""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from agent.cli.output import json_option, print_json, print_line, print_table
+from agent.domain.errors import AgentError, ConfigError
+from agent.domain.text import describe_size
+
+if TYPE_CHECKING:
+    from agent.backends.bundle.writer import Contents
+    from agent.domain.report import UpdateReport
+    from agent.update.activity import Activity
+
+_PATH = click.Path(path_type=Path, readable=False)
+_SIGNATURE_WORDS = {
+    "valid": "valid",
+    "invalid": "NOT VALID",
+    "absent": "none; only a device with trust.allow_unsigned takes this bundle",
+    "unchecked": "NOT CHECKED, so anyone may have made this bundle; give --key or --config",
+}
+
+
+@click.group()
+def bundle() -> None:
+    """Make and inspect offline bundles; carry reports back.
+
+    \b
+    Examples:
+      soup-agent bundle create 2.0.soup --from release/ --sign release-key.pem
+      soup-agent bundle inspect 2.0.soup --key release.pem
+      soup-agent install 2.0.soup
+    """
+
+
+@bundle.command()
+@click.argument("output", metavar="BUNDLE", type=_PATH)
+@click.option("--recipe", "recipe_id", metavar="ID", help="Fetch this recipe from the server.")
+@click.option("--from", "source", type=_PATH, help="A recipe beside its files, or their folder.")
+@click.option("--sign", "keys", type=_PATH, multiple=True, help="Sign with this PEM private key.")
+@click.option("--passphrase-file", type=_PATH, help="The passphrase of an encrypted key.")
+@click.option(
+    "--signature", "signatures", type=_PATH, multiple=True, help="Add a signature made elsewhere."
+)
+@click.pass_obj
+def create(
+    config_path: Path,
+    output: Path,
+    recipe_id: str | None,
+    source: Path | None,
+    keys: tuple[Path, ...],
+    passphrase_file: Path | None,
+    signatures: tuple[Path, ...],
+) -> None:
+    """Pack a recipe, its signatures and its files. --from needs no configuration.
+
+    \b
+    Examples:
+      soup-agent bundle create 2.0.soup --from release/ --sign release-key.pem
+      soup-agent --config server.toml bundle create 2.0.soup --recipe Xk29fLq0ZbT4
+    """
+    if (recipe_id is None) == (source is None):
+        raise click.UsageError("give either --recipe ID or --from PATH")
+    if signatures and source is None:
+        raise click.UsageError("--signature goes with --from")
+    from dataclasses import replace
+
+    from agent.backends.bundle import from_folder, layout, signing, writer
+    from agent.backends.recipe_file import parse_recipe
+    from agent.cli.outcome import title
+    from agent.cli.progress import showing_progress
+    from agent.daemon.logs import configure_logging
+    from agent.host.files import remove
+    from agent.host.logs import log
+    from agent.update.activity import Activity
+
+    configure_logging()
+    writer.check_destination(output)
+    private_keys = [signing.load_key(key, passphrase_file) for key in keys]
+    downloads, activity = output.with_name(f".{output.name[-60:]}.soup-downloads"), Activity()
+    with showing_progress(activity):
+        if source is not None:
+            contents = from_folder.gather(source, signatures)
+        else:
+            contents = _download(config_path, str(recipe_id), downloads, activity)
+        added = (signing.sign(key, contents.recipe_file) for key in private_keys)
+        contents = replace(contents, signatures=(*contents.signatures, *added))
+        recipe = parse_recipe(contents.recipe_file)
+        activity.track(layout.artifacts_of(recipe))
+        size = writer.write_bundle(output, contents, activity.fetched)
+    with writer.output_errors(downloads, 0):
+        remove(downloads)
+    if not contents.signatures:
+        log.warning("the bundle is not signed: only a device with trust.allow_unsigned takes it")
+    name = title({"name": recipe.name, "version": recipe.version})
+    print_line(f"{output}: {name} ({recipe.id}), {describe_size(size)}")
+
+
+def _download(config_path: Path, recipe_id: str, folder: Path, activity: "Activity") -> "Contents":
+    import asyncio
+
+    from agent.backends.bundle.from_server import download
+    from agent.daemon.workstation import read_workstation
+    from agent.host.logs import log
+
+    workstation = read_workstation(config_path)
+    server, trust = workstation.required_server, workstation.trust_if_any
+    if not trust.keys:
+        log.warning("the signature is not checked here: the configuration has no trust.keys")
+    return asyncio.run(download(server, trust, recipe_id, folder, activity.track, activity.fetched))
+
+
+@bundle.command()
+@click.argument("path", metavar="BUNDLE", type=_PATH)
+@click.option(
+    "--key", "keys", type=_PATH, multiple=True, help="A trusted public key. Default: trust.keys."
+)
+@json_option
+@click.pass_context
+def inspect(context: click.Context, path: Path, keys: tuple[Path, ...], as_json: bool) -> None:
+    """Show a bundle, and check its hashes and signature. Exits 1 if it is bad."""
+    import asyncio
+
+    from agent.cli.progress import showing_progress
+    from agent.config.trust import TrustConfig
+    from agent.daemon.bundle_review import review_bundle
+    from agent.daemon.workstation import Workstation, read_workstation
+    from agent.update.activity import Activity
+
+    origin = context.find_root().get_parameter_source("config")
+    if keys:
+        trust = TrustConfig.model_validate({"keys": [str(key) for key in keys]})
+    elif origin is click.core.ParameterSource.DEFAULT and not os.access(context.obj, os.R_OK):
+        trust = Workstation().trust_if_any
+    else:
+        trust = read_workstation(context.obj).trust_if_any
+    activity = Activity()
+    with showing_progress(activity):
+        review = asyncio.run(review_bundle(path, trust, activity))
+    if as_json:
+        print_json(review)
+    elif review["bundle"]:
+        _print_review(review)
+    if review["problems"]:
+        raise AgentError("\n".join(review["problems"]))
+
+
+def _print_review(review: dict[str, Any]) -> None:
+    from agent.cli.outcome import title
+
+    about = review["bundle"]
+    print_line(f"{title(about)} ({about['recipe_id']}), {describe_size(about['size'])}")
+    if about["description"]:
+        print_line(about["description"])
+    rows = [
+        (file["filename"], describe_size(file["size"]), image["version"], image["module_query"])
+        for image in about["images"]
+        for file in image["files"]
+    ]
+    rows += [
+        (script["filename"], describe_size(script["size"]), "", f"script: {script['type']}")
+        for script in about["scripts"]
+    ]
+    print_table(["file", "size", "version", "for"], rows, "  ")
+    print_line(f"hashes:    {'valid' if review['hashes'] == 'valid' else 'NOT VALID'}")
+    print_line(f"signature: {_SIGNATURE_WORDS[review['signature']]}")
+
+
+@bundle.command("export-reports")
+@click.argument("file", type=_PATH)
+@click.pass_obj
+def export_reports(config_path: Path, file: Path) -> None:
+    """On the device: copy the waiting reports and a system report into FILE."""
+    import asyncio
+
+    from agent.backends.bundle.report_file import write_reports
+    from agent.daemon import carried_reports
+    from agent.daemon.configuration import read_configuration
+    from agent.daemon.logs import configure_logging
+
+    configure_logging()
+    content = asyncio.run(carried_reports.export_reports(read_configuration(config_path)))
+    write_reports(file, content)
+    print_line(f"{file}: {_reports(len(content.reports))} and the system of {content.gateway_id}")
+    if content.reports:
+        print_line("The outbox keeps its copy until `soup-agent bundle forget-reports FILE`.")
+
+
+@bundle.command("upload-reports")
+@click.argument("file", type=_PATH)
+@click.pass_obj
+def upload_reports(config_path: Path, file: Path) -> None:
+    """Elsewhere: send exported reports to the server, with this machine's credentials."""
+    import asyncio
+
+    from agent.backends.bundle.report_file import read_reports
+    from agent.daemon import carried_reports
+    from agent.daemon.logs import configure_logging
+    from agent.daemon.workstation import read_workstation
+
+    configure_logging()
+    workstation, content = read_workstation(config_path), read_reports(file)
+    refusals = []
+
+    def tell(report: "UpdateReport", refusal: str | None) -> None:
+        name = f"{report.recipe_name} {report.recipe_version} ({report.recipe_id})"
+        print_line(f"{'refused' if refusal else 'sent'}: {name} {report.status}")
+        if refusal:
+            refusals.append(refusal)
+
+    server, trust = workstation.required_server, workstation.trust_if_any
+    asyncio.run(carried_reports.upload_reports(content, server, trust, tell))
+    print_line(f"sent: the system of {content.gateway_id} as of {content.exported}")
+    if refusals:
+        raise AgentError(f"the server refused {_reports(len(refusals))}: {refusals[0]}")
+
+
+@bundle.command("forget-reports")
+@click.argument("file", type=_PATH)
+@click.pass_obj
+def forget_reports(config_path: Path, file: Path) -> None:
+    """On the device: drop from the outbox the reports that FILE holds, and no others."""
+    import asyncio
+
+    from agent.backends.bundle.report_file import read_reports
+    from agent.daemon import bundles
+    from agent.daemon.configuration import read_configuration
+    from agent.daemon.logs import configure_logging
+    from agent.daemon.once import run_once
+    from agent.update.activity import Activity
+
+    configure_logging()
+    config, content = read_configuration(config_path), read_reports(file)
+    if content.gateway_id != config.gateway_id:
+        raise ConfigError(f"{file} is from {content.gateway_id}, not from {config.gateway_id}")
+    ids = [queued.update_id for queued in content.reports]
+    count = asyncio.run(run_once(config, Activity(), lambda a: bundles.forget_reports(a, ids)))
+    print_line(f"removed {_reports(count)} from the outbox")
+
+
+def _reports(count: int) -> str:
+    return f"{count} report{'s' * (count != 1)}"

@@ -1,0 +1,161 @@
+"""Bundles through the engine, in this process."""
+
+import errno
+import os
+
+import pytest
+
+from agent.daemon.bundles import install_bundle
+from agent.domain.errors import AgentError, Cause, TryLaterError
+from agent.simulator.signing import Signer
+from agent.store.reading import read_history, read_status
+from tests.support.bundles import flip, pack, release_folder
+from tests.support.device import NEW, OLD, sh
+from tests.support.releases import offer, reported_versions, statuses
+
+CONTENTS = {"gw": "new gateway", "pump": "new pump" * 400_000}
+UNCHANGED = dict.fromkeys(CONTENTS, OLD)
+
+
+@pytest.fixture
+def folder(tmp_path, device):
+    device.add_file("gw")
+    device.add_command("pump")
+    return release_folder(tmp_path / "release", {i: c.encode() for i, c in CONTENTS.items()})
+
+
+@pytest.fixture
+def bundle(folder, server):
+    return pack(folder, server.signer)
+
+
+async def install(device, path):
+    async with device.agent() as agent:
+        return await install_bundle(agent, path)
+
+
+async def stored(device, reader=read_status):
+    async with device.agent() as agent:
+        return await agent.parts.database.transact(reader)
+
+
+async def test_a_bundle_is_installed_once_and_without_a_request(device, server, bundle):
+    entry = await install(device, bundle)
+
+    assert (entry["phase"], entry["source"]) == ("succeeded", "bundle")
+    assert device.contents() == CONTENTS
+    trace = device.trace
+    assert await install(device, bundle) is None
+    assert device.trace == trace
+    assert await stored(device, read_history) == [entry]
+    assert (await stored(device))["undelivered_reports"] == 1
+    assert server.requests == []
+
+
+async def test_a_failed_step_rolls_back_and_the_same_bundle_may_be_tried_again(device, bundle):
+    fault = device.break_step("install", "pump")
+    assert (await install(device, bundle))["code"] == Cause.INSTALL
+    assert device.contents() == UNCHANGED
+
+    fault.unlink()
+    assert (await install(device, bundle))["phase"] == "succeeded"
+
+
+@pytest.mark.parametrize("signers", [[], [Signer()]], ids=["unsigned", "by a stranger"])
+async def test_a_bundle_needs_a_trusted_signature(device, folder, signers):
+    entry = await install(device, pack(folder, *signers))
+
+    assert (entry["phase"], entry["code"]) == ("failed", Cause.SIGNATURE)
+    assert (device.contents(), device.trace) == (UNCHANGED, [])
+
+
+async def test_damage_is_refused_also_in_a_file_that_this_device_does_not_need(device, bundle):
+    device.modules["pump"]["version"] = NEW
+    flip(bundle, b"new pump")
+
+    with pytest.raises(AgentError, match=r"pump\.img has a wrong hash"):
+        await install(device, bundle)
+
+    assert device.contents() == UNCHANGED
+    assert await stored(device, read_history) == []
+
+
+@pytest.mark.parametrize(
+    ("stage", "mishap"),
+    [
+        ("idle", "truncated"),
+        ("downloading", "truncated"),
+        ("downloading", "unreadable"),
+        ("offered", "removed"),
+    ],
+)
+async def test_pulling_the_stick_is_harmless(device, server, bundle, monkeypatch, stage, mishap):
+    whole, pread = bundle.read_bytes(), os.pread
+
+    def failing_pread(descriptor, *arguments):
+        if os.readlink(f"/proc/self/fd/{descriptor}") == str(bundle):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        return pread(descriptor, *arguments)
+
+    mishaps = {
+        "truncated": lambda: os.truncate(bundle, len(whole) - 10_000),
+        "unreadable": lambda: monkeypatch.setattr(os, "pread", failing_pread),
+        "removed": lambda: bundle.unlink(missing_ok=True),
+    }
+
+    def pull():
+        download = activity.snapshot()["download"]
+        if activity.phase == stage and (stage == "offered" or (download and download["done"] > 99)):
+            mishaps[mishap]()
+
+    async with device.agent() as agent:
+        activity = agent.parts.activity
+        activity.watchers.append(pull)
+        with pytest.raises(TryLaterError, match=r"can no longer be read.*nothing was changed"):
+            await install_bundle(agent, bundle)
+
+    assert (device.contents(), device.trace) == (UNCHANGED, [])
+    assert (await stored(device))["phase"] == "idle"
+    monkeypatch.undo()
+    bundle.write_bytes(whole)
+    assert (await install(device, bundle))["phase"] == "succeeded"
+    assert device.contents() == CONTENTS
+    assert (await stored(device))["undelivered_reports"] == 1
+
+
+async def test_a_stick_that_reads_differently_the_second_time_installs_nothing(device, bundle):
+    pending = [b"new pump"]
+    async with device.agent() as agent:
+        activity = agent.parts.activity
+        activity.watchers.append(
+            lambda: activity.phase == "offered" and pending and flip(bundle, pending.pop())
+        )
+        entry = await install_bundle(agent, bundle)
+
+    assert entry["code"] == Cause.INTEGRITY
+    assert device.contents() == UNCHANGED
+
+
+async def test_once_modules_change_the_stick_is_not_needed(device, bundle):
+    device.modules["pump"]["backup"] = sh(f'rm "{bundle}"')
+
+    assert (await install(device, bundle))["phase"] == "succeeded"
+    assert device.contents() == CONTENTS
+
+
+async def test_the_links_bandwidth_limit_does_not_slow_a_bundle(device, bundle):
+    device.settings["policy"] = {"bandwidth_limit": "1KiB"}  # would take longer than a test may
+
+    assert (await install(device, bundle))["phase"] == "succeeded"
+
+
+async def test_a_report_on_a_recipe_unknown_to_the_server_blocks_nothing(device, server, bundle):
+    await install(device, bundle)
+    await offer(server, "gw", version="3.0")
+
+    assert (await device.check())["phase"] == "succeeded"
+
+    assert statuses(server) == ["FINISHED"]
+    assert reported_versions(server.system_reports[-1]) == {"gw": "3.0", "pump": NEW}
+    (parked,) = (await stored(device))["parked_reports"]
+    assert "may not know the bundle's recipe" in parked["reason"]
