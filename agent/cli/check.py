@@ -1,17 +1,15 @@
 """`check`: look for an update now, or show what one would do."""
 
-import asyncio
 from pathlib import Path
 from typing import Any
 
 import click
 
-from agent.cli.outcome import print_plan
+from agent.cli.client import Client, NoDaemonError
+from agent.cli.outcome import conclude, print_plan
 from agent.cli.output import json_option, print_json, print_line
-from agent.cli.run import work_alone
-from agent.daemon.configuration import read_configuration
-from agent.daemon.inspection import preview_recipes
-from agent.daemon.logs import configure_logging
+from agent.cli.progress import work_through_daemon
+from agent.config.source import read_source
 
 
 @click.command()
@@ -21,16 +19,44 @@ from agent.daemon.logs import configure_logging
 def check(config_path: Path, dry_run: bool, as_json: bool) -> None:
     """Check for an update now, and install it as far as policy allows.
 
+    If a daemon runs, it does the work and this command follows it. The exit code is the outcome.
+
     \b
     Examples:
       soup-agent check
       soup-agent check --dry-run
     """
+    if dry_run:
+        _preview(config_path, as_json=as_json)
+        return
+    try:
+        entry = work_through_daemon(Client(read_source(config_path).socket), "/v1/check")
+    except NoDaemonError:
+        _check_alone(config_path, as_json=as_json)
+    else:
+        conclude(entry, as_json=as_json)
+
+
+def _check_alone(config_path: Path, *, as_json: bool) -> None:
+    from agent.cli.run import work_alone
+    from agent.daemon.configuration import read_configuration
+    from agent.daemon.logs import configure_logging
+
+    configure_logging()
+    work_alone(
+        read_configuration(config_path), lambda agent: agent.updater.check(), as_json=as_json
+    )
+
+
+def _preview(config_path: Path, *, as_json: bool) -> None:
+    import asyncio
+
+    from agent.daemon.configuration import read_configuration
+    from agent.daemon.inspection import preview_recipes
+    from agent.daemon.logs import configure_logging
+
     configure_logging()
     config = read_configuration(config_path)
-    if not dry_run:
-        work_alone(config, lambda agent: agent.updater.check(), as_json=as_json)
-        return
     recipes = asyncio.run(preview_recipes(config))
     if as_json:
         print_json({"recipes": recipes})

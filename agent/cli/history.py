@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from agent.cli.client import Client, NoDaemonError
 from agent.cli.outcome import title
 from agent.cli.output import json_option, print_json, print_line, print_table
 from agent.config.source import read_source
@@ -15,9 +16,19 @@ from agent.store.reading import read_history, read_only
 @json_option
 @click.pass_obj
 def history(config_path: Path, as_json: bool) -> None:
-    """List past updates, the latest first."""
-    with read_only(StateFolder(read_source(config_path).state_dir)) as connection:
-        entries = read_history(connection)
+    """List past updates, the latest first.
+
+    \b
+    Examples:
+      soup-agent history
+      soup-agent history --json | jq '.[0].modules'
+    """
+    source = read_source(config_path)
+    try:
+        entries = Client(source.socket).get("/v1/history")
+    except NoDaemonError:
+        with read_only(StateFolder(source.state_dir)) as connection:
+            entries = read_history(connection)
     if as_json:
         print_json(entries)
     elif entries:

@@ -12,6 +12,10 @@ def title(update: dict[str, Any]) -> str:
     return name if version in name else f"{name} {version}"
 
 
+def describe_phase(status: dict[str, Any]) -> str:
+    return str(status["phase"]).replace("_", " ") + (" (paused)" if status["paused"] else "")
+
+
 def conclude(entry: dict[str, Any] | None, *, as_json: bool = False) -> None:
     """Say how a round ended. Raises the error that gives the exit code, unless all is well."""
     if as_json:

@@ -4,28 +4,53 @@ from dataclasses import replace
 
 from agent.domain.errors import AgentError
 from agent.domain.memory import Memory
+from agent.domain.text import printable
 from agent.domain.transaction import may_cancel
-from agent.domain.update import Phase
+from agent.domain.update import TRANSITIONS, UNTOUCHED, Phase, Update
 from agent.store.outbox import Outbox
+from agent.update.engine import Engine
 from agent.update.parts import Parts
+
+_SHORTEST_FINGERPRINT = 8
 
 
 class Steering:
-    """Safe to call while a round runs. Every decision is durable before it is answered."""
+    """Safe to call while a round runs. Every decision is durable before it is answered.
+
+    Where a method takes `recipe`, an id or the start of a fingerprint, it acts on no other.
+    """
 
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
 
-    async def cancel(self) -> str:
-        update = await self._parts.recorder.current()
-        if update is None:
-            raise AgentError("no update is open")
+    async def approve(self, recipe: str | None = None) -> str:
+        """Also ahead of the step that needs it. The consent ends with the open update."""
+        update = await self._open_update(recipe, "no update waits for consent")
+        if update.progress.cancel or update.phase is Phase.ROLLING_BACK:
+            raise AgentError(f"too late to approve: {_title(update)} is being given up")
+        if update.phase not in UNTOUCHED:
+            return f"{_title(update)} is already being installed"
+        if update.phase is Phase.AWAITING_CONSENT:
+            update.amend(phase=Phase.WAITING, waiting_for="approved; the next check goes on")
+        await self._parts.recorder.save(update, approved=True)
+        return self._nudge(f"approved {_title(update)}")
+
+    async def reject(self, recipe: str | None = None) -> str:
+        update = await self._open_update(recipe, "no update waits for consent")
+        if update.phase not in UNTOUCHED:
+            raise AgentError("too late to reject: installing has begun; see `soup-agent cancel`")
+        notes = ("the operator refused consent",)
+        await self._parts.recorder.save(update, cancel=True, notes=notes)
+        return self._nudge(f"rejected {_title(update)}")
+
+    async def cancel(self, recipe: str | None = None) -> str:
+        update = await self._open_update(recipe, "no update is open")
         if update.phase is Phase.ROLLING_BACK:
             return "the update is already rolling back"
         if not may_cancel(update):
             raise AgentError("too late to cancel: the update can no longer be rolled back")
         await self._parts.recorder.save(update, cancel=True)
-        return self._nudge(f"canceling {update.plan.recipe.name}")
+        return self._nudge(f"canceling {_title(update)}")
 
     async def retry(self) -> str:
         await self._parts.journal.remember(Memory.with_retry)
@@ -40,7 +65,33 @@ class Steering:
         await self._parts.journal.remember(lambda memory: replace(memory, paused=False))
         return self._nudge("resumed")
 
+    async def settle(self) -> None:
+        """Where no round runs or follows: end a canceled update that has touched nothing."""
+        update = await self._parts.recorder.current()
+        if update and update.progress.cancel and update.phase in UNTOUCHED:
+            await Engine(self._parts).recover()
+
+    async def _open_update(self, recipe: str | None, refusal: str) -> Update:
+        update = await self._parts.recorder.current()
+        # One that has reached its final phase is only still being written down.
+        if update is None or update.phase not in TRANSITIONS:
+            raise AgentError(refusal)
+        actual = update.plan.recipe
+        if recipe is not None and recipe != actual.id:
+            long_enough = len(recipe) >= _SHORTEST_FINGERPRINT
+            if not (long_enough and actual.fingerprint.startswith(recipe.lower())):
+                raise AgentError(
+                    f'the open update is {_title(update)} ({actual.id}), not "'
+                    f'{printable(recipe, 80)}"; see `soup-agent status`'
+                )
+        return update
+
     def _nudge(self, answer: str) -> str:
         self._parts.interrupts.nudged.set()
         self._parts.activity.changed()
         return answer
+
+
+def _title(update: Update) -> str:
+    recipe = update.plan.recipe
+    return recipe.name if recipe.version in recipe.name else f"{recipe.name} {recipe.version}"
