@@ -51,7 +51,7 @@ async def assemble(
     async with AsyncExitStack() as stack:
         server = None
         if config.server:
-            opening = open_backend(config.server, config.trust, config.gateway_id)
+            opening = open_backend(config.server, config.trust, config.gateway_id, config.state_dir)
             server = await stack.enter_async_context(opening)
         callbacks = await stack.enter_async_context(sending_callbacks(config, database))
         journal = Journal(database)

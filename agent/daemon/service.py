@@ -11,6 +11,7 @@ from agent.config.model import Config
 from agent.daemon.assembly import Agent, assemble
 from agent.daemon.callbacks.listener import listening_for_callbacks
 from agent.daemon.configuration import read_configuration
+from agent.daemon.control.server import serve_control
 from agent.daemon.once import stop_on_signals
 from agent.daemon.schedule import Schedule
 from agent.daemon.systemd import supervised
@@ -61,28 +62,38 @@ class Daemon:
             return await self.interrupts.until_safely(self._leaving, job(self.agent))
 
     async def _serve(self, database: Database, ready: Callable[[], None]) -> None:
-        working_config = None
-        while not self.interrupts.stopping.is_set():
-            self._leaving.clear()
-            config = self._config
-            async with AsyncExitStack() as stack:
-                try:
-                    assembling = assemble(config, database, self.interrupts, self.activity)
-                    self.agent = await stack.enter_async_context(assembling)
-                except ConfigError as error:
-                    if working_config is None or working_config is config:
-                        raise
-                    log.error("keeping the old configuration", reason=str(error))
-                    self._config = working_config
-                    continue
-                if config.callback_listener:
-                    await stack.enter_async_context(listening_for_callbacks(self.agent))
-                log.info("reloaded" if working_config else "started", gateway=config.gateway_id)
-                working_config = config
-                ready()
+        async with AsyncExitStack() as lasting, AsyncExitStack() as replaceable:
+            await self._assemble(database, replaceable)
+            await lasting.enter_async_context(serve_control(self))
+            log.info("started", gateway=self._config.gateway_id)
+            ready()
+            while True:
                 await self._poll_until_leaving()
-                async with self._working:
-                    pass  # someone else's job ends before its agent does
+                async with self._working:  # someone else's job ends before its agent does
+                    if self.interrupts.stopping.is_set():
+                        return
+                    await replaceable.aclose()
+                    await self._reassemble(database, replaceable)
+
+    async def _assemble(self, database: Database, stack: AsyncExitStack) -> None:
+        config = self._config
+        self.agent = await stack.enter_async_context(
+            assemble(config, database, self.interrupts, self.activity)
+        )
+        if config.callback_listener:
+            await stack.enter_async_context(listening_for_callbacks(self.agent))
+
+    async def _reassemble(self, database: Database, stack: AsyncExitStack) -> None:
+        previous = self.agent
+        self._leaving.clear()
+        try:
+            await self._assemble(database, stack)
+            log.info("reloaded")
+        except ConfigError as error:
+            log.error("keeping the old configuration", reason=str(error))
+            self._config = previous.config
+            await self._assemble(database, stack)
+        self.agent.parts.policy.take_over(previous.parts.policy)
 
     async def _poll_until_leaving(self) -> None:
         schedule, nudged = Schedule(self.agent.parts.retry), self.interrupts.nudged

@@ -23,6 +23,7 @@ class Offer:
     may_download: bool = True
     may_install: bool = True
     asks_consent: bool = False  # the server waits for `Backend.answer`
+    download_only: bool = False  # the update ends once its files are in the cache
 
     @property
     def key(self) -> tuple[str, str | None]:

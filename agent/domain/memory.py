@@ -27,6 +27,7 @@ class Installed:
 
 class Result(StrEnum):
     SUCCEEDED = "succeeded"
+    DOWNLOADED = "downloaded"
     FAILED = "failed"
     REFUSED = "refused"
 

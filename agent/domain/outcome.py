@@ -17,6 +17,7 @@ from agent.domain.update import Phase, Update
 
 _FINAL_STATUSES = {
     Phase.SUCCEEDED: Status.FINISHED,
+    Phase.DOWNLOADED: Status.DOWNLOADED,
     Phase.FAILED: Status.ERROR,
     Phase.INCONSISTENT: Status.ERROR,
     Phase.CANCELED: Status.CANCELED,
@@ -113,7 +114,9 @@ def _code(update: Update) -> Cause:
 
 def _messages(update: Update) -> list[str]:
     progress, changes = update.progress, update.plan.changes
-    if progress.failure is None:
+    if update.phase is Phase.DOWNLOADED:
+        messages = ["downloaded and verified; the server asked for no installation"]
+    elif progress.failure is None:
         done = f"updated {len(changes)} module{'s' * (len(changes) != 1)}"
         messages = [done if changes else "nothing to do: every module is at its version"]
     else:

@@ -21,6 +21,7 @@ class Phase(StrEnum):
     COMMITTING = "committing"
     ROLLING_BACK = "rolling_back"
     SUCCEEDED = "succeeded"
+    DOWNLOADED = "downloaded"  # the end of an offer that asked for no more
     FAILED = "failed"
     CANCELED = "canceled"
     INCONSISTENT = "inconsistent"
@@ -34,7 +35,7 @@ TRANSITIONS: dict[Phase, frozenset[Phase] | set[Phase]] = {
     Phase.OFFERED: _PREPARING | {Phase.SUCCEEDED},
     Phase.AWAITING_CONSENT: _PREPARING,
     Phase.WAITING: _PREPARING,
-    Phase.DOWNLOADING: _PREPARING | {Phase.INSTALLING},
+    Phase.DOWNLOADING: _PREPARING | {Phase.INSTALLING, Phase.DOWNLOADED},
     Phase.INSTALLING: {Phase.REBOOTING, Phase.VERIFYING, Phase.ROLLING_BACK},
     Phase.REBOOTING: {Phase.INSTALLING, Phase.VERIFYING, Phase.ROLLING_BACK},
     Phase.VERIFYING: {Phase.COMMITTING, Phase.ROLLING_BACK},

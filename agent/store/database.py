@@ -60,8 +60,11 @@ class Database:
         await self._in_thread(self._disconnect)
 
     async def _in_thread(self, call: Callable[[], T]) -> T:
-        # Shielded, so that a canceled caller's write is still made, and in its turn.
-        return await asyncio.shield(asyncio.wrap_future(self._thread.submit(call)))
+        # A canceled caller's write is still made, and in its turn; its error then goes unheard.
+        future = asyncio.wrap_future(self._thread.submit(call))
+        future.add_done_callback(asyncio.Future.exception)
+        await asyncio.wait([future])
+        return future.result()
 
     def _guarded(self, work: Callable[[sqlite3.Connection], T]) -> T:
         try:
@@ -112,7 +115,9 @@ class Database:
         open(temporary, "xb", opener=_private).close()
         with closing(sqlite3.connect(temporary, isolation_level=None)) as connection:
             connection.executescript(f"PRAGMA synchronous = OFF; BEGIN; {TABLES} COMMIT;")
-            memory = json.dumps({"unhandled_loss": loss, "versions_lost": loss is not None})
+            memory = json.dumps(
+                {"blocked": loss, "unhandled_loss": loss, "versions_lost": bool(loss)}
+            )
             connection.execute("INSERT INTO memory VALUES (1, ?)", (memory,))
             connection.execute("PRAGMA journal_mode = WAL").fetchall()
         sync_path(temporary)

@@ -34,6 +34,11 @@ class StateFolder:
     def work(self) -> Path:
         return self.path / "work"
 
+    @property
+    def server_note(self) -> Path:
+        """What a backend keeps between runs to save requests. Losing it is harmless."""
+        return self.path / "cache-of-server"
+
     def lock(self) -> int:
         """Create the folder and lock it, until the returned descriptor is closed. Blocks."""
         try:

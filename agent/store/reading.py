@@ -63,7 +63,7 @@ def read_status(connection: sqlite3.Connection) -> dict[str, Any]:
         "update": one("SELECT summary FROM open_update") or None,
         "last_update": next(iter(read_history(connection, 1)), None),
         "paused": memory.get("paused", False),
-        "blocked": memory.get("blocked") or memory.get("unhandled_loss"),
+        "blocked": memory.get("blocked"),
         "undelivered_reports": connection.execute(queued, (SERVER_CHANNEL,)).fetchone()[0],
         "parked_reports": [
             {"update_id": update_id, "reason": reason}

@@ -63,6 +63,8 @@ class Engine:
         verdict = (await self._journal.memory()).verdict_on(offer) if offer and is_server else None
         if update is None and (offer is None or (verdict and verdict.still_met_by(system))):
             return
+        if offer and offer.download_only and verdict and verdict.result is Result.DOWNLOADED:
+            return
         recipe, refusal = None, None
         try:
             recipe = await backend.read_recipe(offer) if offer else None
@@ -179,7 +181,7 @@ class Engine:
     ) -> None:
         parts = self._parts
         try:
-            await Preparation(parts, backend, self._cache, update, offer, system).run()
+            install = await Preparation(parts, backend, self._cache, update, offer, system).run()
         except UpdateError as error:
             result = None if isinstance(error, WithdrawnError) else Result.FAILED
             if error.cause in (Cause.SIGNATURE, Cause.RECIPE):
@@ -190,6 +192,10 @@ class Engine:
             if update.source == BUNDLE_SOURCE:  # no poll would bring the bundle back
                 await self._end(update, Failure(Cause.CANCELED, str(error)), None, announce=False)
             raise
+        if not install:
+            update.amend(phase=Phase.DOWNLOADED)
+            self.ended = await self._recorder.close(update, Result.DOWNLOADED)
+            return
         boot_id = await parts.rebooter.boot_id()
         await parts.database.hold_reserve()
         try:
@@ -239,13 +245,15 @@ class Engine:
             self.ended = await self._recorder.close(update, Result.FAILED)
 
         def block(memory: Memory) -> Memory:
-            return replace(memory, unhandled_loss=None, blocked=loss, kept_backups=tuple(folders))
+            return replace(memory, unhandled_loss=None, kept_backups=tuple(folders))
 
         await self._journal.remember(block)
 
     async def _tidy(self) -> None:
         """With no update open. Writes nothing if there is nothing to remove."""
         known = await self._journal.known()
+        if known.memory.unhandled_loss:
+            return  # which backups to keep is not yet decided
         try:
             await asyncio.to_thread(sweep, self._parts.folder.work, known.memory.kept_backups)
             await self._parts.database.release_reserve()

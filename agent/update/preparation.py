@@ -57,24 +57,30 @@ class Preparation:
         self._system = system
         self._confirmed = time.monotonic()
 
-    async def run(self) -> None:
-        """Raises UpdateError if the update ends here, and TryLaterError if it must wait."""
+    async def run(self) -> bool:
+        """Whether to install: a download-only offer ends here.
+
+        Raises UpdateError if the update fails or is canceled, and TryLaterError if it must wait.
+        """
         update = self._update
         await self._check_download()
         if self._offer.asks_consent:
             await self._backend.answer(self._offer, approved=True)
             await self._confirm()
             await self._check_download()
-        if update.progress.downloaded:
+        if update.progress.downloaded and not self._offer.download_only:
             await self._check_install()
         await self._require_space()
         await self._parts.recorder.save(update, phase=Phase.DOWNLOADING, waiting_for="")
         # Also after a wait: the cache proves each file anew, and fetches what has rotted.
         await self._download()
+        if self._offer.download_only:
+            return False
         await self._parts.recorder.save(update, downloaded=True)
         await self._confirm_if_possible()
         await self._require_space()
         await self._check_install()
+        return True
 
     async def _check_download(self) -> None:
         paused = (await self._parts.journal.memory()).paused

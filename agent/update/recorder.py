@@ -97,7 +97,7 @@ class Recorder:
             )
         )
         self._hold(None)
-        say = log.info if update.phase is Phase.SUCCEEDED else log.error
+        say = log.info if update.phase in (Phase.SUCCEEDED, Phase.DOWNLOADED) else log.error
         say(f"update {update.phase}", recipe=entry["name"], detail="; ".join(entry["messages"][:3]))
         return entry
 

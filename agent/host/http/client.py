@@ -1,6 +1,6 @@
 """Requests to one server and to wherever its links lead: credentials, redirects, rate limits."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
 
 from yarl import URL
@@ -59,11 +59,18 @@ class HttpClient:
 
     @asynccontextmanager
     async def request(
-        self, method: str, url: URL, headers: Mapping[str, str], body: bytes | None = None
+        self,
+        method: str,
+        url: URL,
+        headers: Mapping[str, str],
+        body: bytes | None = None,
+        *,
+        unjudged: Collection[int] = (),
     ) -> AsyncIterator[Reply]:
         """One attempt, through redirects and one renewal of the credentials.
 
-        Raises for the failures that all APIs share; other statuses are the caller's to judge.
+        Raises for the failures that all APIs share; other statuses, and those in `unjudged`, are
+        the caller's to judge.
         """
         start, redirects, renewed = url, 0, False
         while redirects <= MAX_REDIRECTS:
@@ -78,7 +85,8 @@ class HttpClient:
                     url = self._redirect(method, reply)
                     redirects += 1
                 else:
-                    await reply.raise_common_failures()
+                    if reply.status not in unjudged:
+                        await reply.raise_common_failures()
                     yield reply
                     return
         raise UnusableReplyError(f"{shown(start)} redirects more than {MAX_REDIRECTS} times")
