@@ -1,7 +1,6 @@
 """What the cache keeps, proves and removes."""
 
 import os
-import subprocess
 from dataclasses import replace
 
 import pytest
@@ -10,6 +9,7 @@ from agent.artifacts import cache as cache_module
 from agent.artifacts.cache import Cache
 from agent.domain.errors import Cause, NoSpaceError, TransientError, TryLaterError, UpdateError
 from tests.artifacts.site import KIB, MIB, QUICK, Reply
+from tests.support.disks import tmpfs
 
 
 async def fetch_a_part(site, fetch, artifact, size):
@@ -142,10 +142,8 @@ async def test_nothing_blocks_the_event_loop(site, source, folder, no_blocking):
 
 @pytest.fixture
 def small_disk(folder):
-    folder.mkdir()
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", folder], check=True)
-    yield folder
-    subprocess.run(["umount", folder], check=True)
+    with tmpfs(folder, "8m"):
+        yield folder
 
 
 @pytest.mark.system

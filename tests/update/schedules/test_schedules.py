@@ -1,0 +1,278 @@
+"""Random schedules of offers, failures, crashes, power cuts, cancels and outages.
+
+The engine, its journal and its cache are the real ones; modules and server are modelled.
+"""
+
+import asyncio
+import os
+import shutil
+import tempfile
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from hypothesis import event, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
+
+from agent.config.policy import PolicyConfig
+from agent.domain.errors import AgentError, Cause, TryLaterError
+from agent.domain.outcome import versions_now
+from agent.domain.system import UNKNOWN_VERSION, Module, ModuleSettings
+from agent.domain.update import TRANSITIONS, Phase
+from agent.host.retry import RetryPolicy
+from agent.store.database import open_database
+from agent.store.journal import Journal
+from agent.store.layout import StateFolder
+from agent.store.outbox import Outbox
+from agent.store.reading import read_history, read_only, read_status
+from agent.update.activity import Activity
+from agent.update.interrupts import Interrupts
+from agent.update.inventory import Inventory
+from agent.update.parts import Parts
+from agent.update.policy import Policy
+from agent.update.recorder import Recorder
+from agent.update.reporter import Reporter
+from agent.update.steering import Steering
+from agent.update.updater import Updater
+from tests.update.schedules.world import (
+    FIRST,
+    KINDS,
+    Crash,
+    ModelHandler,
+    ModelRebooter,
+    ModelServer,
+    SlotHandler,
+    World,
+)
+
+SHARDS, SCHEDULES = (20, 500) if os.environ.get("SOUP_TEST_FULL") else (2, 50)
+STEPS = ("backup", "install", "verify", "commit", "rollback", "cleanup")
+MISHAPS = ("kill", "power cut", "cancel", "stop", "outage", "withdrawal")
+STATUSES = {"succeeded": "FINISHED", "canceled": "CANCELED"}
+IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+
+
+class TickingJournal(Journal):
+    """Lets a schedule strike just before and just after each write."""
+
+    def __init__(self, database, world):
+        super().__init__(database)
+        for name in ("open", "save", "close"):
+            setattr(self, name, self._ticking(getattr(self, name), world))
+
+    def _ticking(self, write, world):
+        async def ticking(*arguments):
+            await world.tick()
+            await write(*arguments)
+            await world.tick()
+
+        return ticking
+
+
+class Schedules(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.folder = StateFolder(Path(tempfile.mkdtemp(dir=IN_MEMORY)))
+        self.runner = asyncio.Runner()
+        self.world = None
+        self.releases = 1
+        self.before = {}  # by update id: the truth when it was opened
+        self.endings = {}  # by update id: the update as it was last closed
+        self.troubles = Counter()  # since the open update began
+
+    @initialize(
+        kinds=st.lists(st.sampled_from(KINDS), min_size=1, max_size=4),
+        slot=st.booleans(),
+        data=st.data(),
+    )
+    def build_a_system(self, kinds, slot, data):
+        self.world = World({f"m{n}": kind for n, kind in enumerate(["slot"] * slot + kinds)})
+        self.server = ModelServer(self.world)
+        self.publish(data)
+
+    @rule(data=st.data())
+    def publish(self, data):
+        ids = st.sampled_from(list(self.world.kinds))
+        self.releases += 1
+        orders = {m: data.draw(st.integers(-1, 2)) for m in self.world.kinds}
+        self.server.publish(
+            str(self.releases), {m: n for m, n in orders.items() if n < 2} or orders
+        )
+        self.world.broken = data.draw(st.sets(st.tuples(st.sampled_from(STEPS), ids), max_size=2))
+        self.troubles["broken"] += len(self.world.broken)
+
+    @rule(
+        moments=st.lists(
+            st.tuples(st.integers(1, 60), st.sampled_from(MISHAPS)), min_size=1, max_size=4
+        )
+    )
+    def run_with_mishaps(self, moments):
+        """Each is so many ticks after the one before, across restarts and reboots."""
+        tick = self.world.ticks
+        for distance, mishap in moments:
+            tick += distance
+            self.world.events[tick] = lambda mishap=mishap: self.strike(mishap)
+        for _ in range(len(moments) + 2):
+            if self.runner.run(self.run_agent()):
+                break
+        self.world.events.clear()
+
+    @rule()
+    def end_the_outage_and_retry(self):
+        self.server.down = False
+        self.runner.run(self.run_agent(retry=True))
+
+    @invariant()
+    def nothing_is_violated(self):
+        assert self.world.violations == []
+
+    def teardown(self):
+        try:
+            if self.world and not self.world.violations:
+                self.settle()
+        finally:
+            self.runner.close()
+            shutil.rmtree(self.folder.path)
+
+    def settle(self):
+        """Left alone, the agent comes to rest, and the server knows the truth."""
+        self.server.down = False
+        assert any(self.runner.run(self.run_agent()) for _ in range(8))
+        self.nothing_is_violated()
+        with read_only(self.folder) as connection:
+            status, history = read_status(connection), read_history(connection)
+        assert (status["phase"], status["undelivered_reports"]) == ("idle", 0)
+        heard = {(r.action_id, r.status, r.code) for r in self.server.finals}
+        ended = {
+            (entry["action_id"], STATUSES.get(entry["phase"], "ERROR"), entry["code"])
+            for entry in history
+            if entry["id"] in self.endings
+        }
+        assert heard == ended
+        for module_id, version in self.server.last_heard.items():
+            assert version in (UNKNOWN_VERSION, self.world.version(module_id))
+        if all(entry["phase"] != "inconsistent" for entry in history):
+            assert not list(self.folder.work.glob("*"))
+
+    async def strike(self, mishap):
+        event(f"{mishap} while {self.parts.activity.phase}")
+        self.troubles[mishap] += 1
+        if mishap == "cancel":
+            events, self.world.events = self.world.events, {}
+            with suppress(AgentError):
+                await Steering(self.parts).cancel()
+            self.world.events = events
+        elif mishap == "stop":
+            self.parts.interrupts.stop()
+        elif mishap == "outage":
+            self.server.down = True
+        elif mishap == "withdrawal":
+            self.server.offer = None
+        else:
+            if mishap == "power cut":
+                self.world.boot()
+            raise Crash
+
+    async def run_agent(self, *, retry=False):
+        """One life of the agent's process. True if it left nothing to do."""
+        world = self.world
+        modules = [
+            Module(
+                m,
+                kind,
+                FIRST,
+                {},
+                ModuleSettings(handler=kind, irreversible=kind == "irreversible"),
+            )
+            for m, kind in world.kinds.items()
+        ]
+
+        def make_handler(module):
+            return (SlotHandler if module.type == "slot" else ModelHandler)(world, module)
+
+        async with open_database(self.folder) as database:
+            journal, activity = TickingJournal(database, world), Activity()
+            reporter = Reporter(Outbox(database), self.server)
+            self.parts = Parts(
+                folder=self.folder,
+                database=database,
+                journal=journal,
+                recorder=Recorder(journal, [reporter, self], activity),
+                inventory=Inventory("m0", modules, make_handler),
+                make_handler=make_handler,
+                policy=Policy(PolicyConfig()),
+                rebooter=ModelRebooter(world),
+                retry=RetryPolicy(0, 0, 1),
+                poll_interval=3600,
+                interrupts=Interrupts(),
+                activity=activity,
+            )
+            if retry:
+                await Steering(self.parts).retry()
+            with suppress(Crash, TryLaterError):
+                await Updater(self.parts, self.server, reporter).check()
+                return True
+        return False
+
+    def announce(self, update, before):
+        """As an Announcer, this sees each update at the moment at which it opens and ends."""
+        if update.phase is Phase.OFFERED:
+            self.before[update.id] = self.world.versions()
+            self.troubles = Counter(broken=len(self.world.broken))
+            self.world.fell_back = False
+        elif update.phase not in TRANSITIONS:
+            self.endings[update.id] = update
+            event(f"ended {update.phase}")
+            self.judge(update)
+        return []
+
+    def abandon(self, update, before):
+        return []
+
+    def wake(self):
+        pass
+
+    def judge(self, update):
+        world, troubles = self.world, self.troubles
+        truth, told = world.versions(), versions_now(update)
+        for module_id, version in told.items():
+            world.require(version in (UNKNOWN_VERSION, truth[module_id]), f"lied about {module_id}")
+        if update.phase is Phase.INCONSISTENT:
+            world.require(troubles["broken"], "inconsistent although no step was broken")
+            return
+        if not update.plan.changes:
+            return
+        expected = dict(self.before[update.id])
+        for change in update.plan.changes:
+            if update.phase is Phase.SUCCEEDED:
+                expected[change.module.id] = change.image.version
+            elif change.irreversible:
+                expected[change.module.id] = truth[change.module.id]
+        world.require(truth == expected, f"{update.phase} with {truth}, not {expected}")
+        if update.plan.slot is not None:
+            world.require(world.next_slot == world.running, "the next boot changes the slot")
+        if update.phase is Phase.SUCCEEDED:
+            world.require(not world.on_trial, "succeeded on a slot that is not marked good")
+        elif update.progress.failure.cause is not Cause.CANCELED:
+            crashes = troubles["kill"] + troubles["power cut"]
+            excused = troubles["broken"] or world.fell_back or crashes >= 3
+            world.require(excused, f"failed without need: {update.progress.failure}")
+
+
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize("shard", range(SHARDS))
+def test_every_schedule_ends_all_old_or_all_new(shard, monkeypatch):
+    monkeypatch.setattr("agent.update.transaction.REPEAT_PAUSE", 0)
+    # The model starts no process, and looking through /proc is most of a recovery's time.
+    monkeypatch.setattr("agent.update.performer.end_strays", lambda step: None)
+    budget = settings(max_examples=SCHEDULES, stateful_step_count=6, derandomize=False)
+
+    run_state_machine_as_test(seed(shard)(Schedules), settings=budget)

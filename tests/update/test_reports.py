@@ -1,0 +1,106 @@
+import pytest
+
+from agent.domain.errors import TryLaterError
+from tests.support.device import NEW, OLD
+from tests.support.releases import offer, statuses
+
+
+@pytest.fixture(autouse=True)
+def _modules(device):
+    device.add_file("gw")
+
+
+async def undelivered(device, server, version=NEW):
+    await offer(server, "gw", version=version)
+    with pytest.raises(TryLaterError):
+        await device.check()
+
+
+async def test_reports_outlast_an_outage_and_keep_their_order(device, server):
+    server.inject("update_reports", status=503, times=None)
+    await undelivered(device, server, "2.0")
+    await undelivered(device, server, "3.0")
+    server.clear_faults()
+
+    await device.check()
+
+    assert [report["modules"][0]["version"] for report in server.update_reports] == ["2.0", "3.0"]
+
+
+@pytest.mark.parametrize("status", [400, 413])
+async def test_a_refused_report_is_sent_again_without_details(device, server, status):
+    server.inject("update_reports", status=503, times=None)
+    await undelivered(device, server)
+    server.clear_faults()
+    server.inject("update_reports", status=status)
+
+    await device.check()
+
+    assert statuses(server) == ["FINISHED"]
+    assert not server.final_reports[0].get("modules")
+
+
+async def test_a_report_refused_for_good_is_parked_and_jams_nothing(device, server):
+    await offer(server, "gw")
+    server.inject("update_reports", status=400, times=None)
+    await device.check()
+    server.clear_faults()
+    await offer(server, "gw", version="3.0")
+
+    await device.check()
+
+    assert statuses(server) == ["FINISHED"]
+    (parked,) = (await device.cli("status", "--json")).json["parked_reports"]
+    assert "400" in parked["reason"]
+
+
+async def test_a_hanging_interim_report_does_not_hold_up_the_update(device, server, monkeypatch):
+    monkeypatch.setattr("agent.update.reporter._INTERIM_TIMEOUT", 0.2)
+    await offer(server, "gw")
+    server.inject("update_reports", delay=3600)
+
+    await device.check()
+
+    assert statuses(server) == ["FINISHED"]
+
+
+async def test_a_full_outbox_stops_new_updates_and_drops_no_report(device, server, monkeypatch):
+    monkeypatch.setattr("agent.update.engine.MAX_MESSAGES", 1)
+    server.inject("update_reports", status=503, times=None)
+    await undelivered(device, server, "2.0")
+    await undelivered(device, server, "3.0")
+    assert device.contents()["gw"] == "2.0"
+
+    server.clear_faults()
+    await device.check()
+
+    assert statuses(server) == ["FINISHED", "FINISHED"]
+
+
+async def test_history_is_bounded(device, server, monkeypatch):
+    monkeypatch.setattr("agent.store.journal.MAX_HISTORY", 2)
+    for version in ("2", "3", "4"):
+        await offer(server, "gw", version=version)
+        await device.check()
+
+    history = (await device.cli("history", "--json")).json
+
+    assert [entry["version"] for entry in history] == ["4", "3"]
+
+
+async def test_an_unwritable_journal_stops_all_forward_steps(device, server, monkeypatch):
+    async def refuse(*_):
+        raise TryLaterError("cannot write")
+
+    await offer(server, "gw")
+    async with device.agent() as agent:
+        save = agent.parts.journal.save
+        monkeypatch.setattr(
+            agent.parts.journal, "save", lambda p, *rest: (refuse if p.tries else save)(p, *rest)
+        )
+        with pytest.raises(TryLaterError):
+            await agent.updater.check()
+        assert device.contents()["gw"] == OLD
+
+        monkeypatch.undo()
+        assert (await agent.updater.check())["phase"] == "succeeded"
