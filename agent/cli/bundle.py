@@ -229,6 +229,7 @@ def forget_reports(config_path: Path, file: Path) -> None:
     import asyncio
 
     from agent.backends.bundle.report_file import read_reports
+    from agent.cli.client import Client, NoDaemonError
     from agent.daemon import bundles
     from agent.daemon.configuration import read_configuration
     from agent.daemon.logs import configure_logging
@@ -240,7 +241,11 @@ def forget_reports(config_path: Path, file: Path) -> None:
     if content.gateway_id != config.gateway_id:
         raise ConfigError(f"{file} is from {content.gateway_id}, not from {config.gateway_id}")
     ids = [queued.update_id for queued in content.reports]
-    count = asyncio.run(run_once(config, Activity(), lambda a: bundles.forget_reports(a, ids)))
+    try:
+        reply = Client(config.socket_path).post("/v1/reports/forget", {"update_ids": ids})
+        count = reply["forgotten"]
+    except NoDaemonError:
+        count = asyncio.run(run_once(config, Activity(), lambda a: bundles.forget_reports(a, ids)))
     print_line(f"removed {_reports(count)} from the outbox")
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from agent.backends.bundle.backend import BundleBackend
 from agent.backends.bundle.reader import read_bundle
+from agent.backends.signatures import verify_recipe
 from agent.daemon.assembly import Agent
 from agent.host.logs import log
 from agent.store.reading import SERVER_CHANNEL
@@ -15,11 +16,12 @@ from agent.update.engine import Entry
 async def install_bundle(agent: Agent, path: Path) -> Entry | None:
     """The update that ended, or None if there was nothing to do. Must not overlap a round.
 
-    The whole bundle is proven first, so that a damaged one displaces no waiting update and is
-    refused alike on every device. The cache proves what it copies once more.
+    The whole bundle is proven first, so that a damaged or forged one displaces no waiting update
+    and fills no outbox. The cache proves what it copies once more.
     """
     bundle, activity = await read_bundle(path), agent.parts.activity
     log.info("checking the bundle", file=str(path), recipe=bundle.recipe.name)
+    await verify_recipe(bundle.recipe_file, bundle.signatures, agent.config.trust)
     activity.track(bundle.artifacts)
     try:
         await bundle.verify(activity.fetched)

@@ -63,10 +63,37 @@ async def test_a_failed_step_rolls_back_and_the_same_bundle_may_be_tried_again(d
 
 @pytest.mark.parametrize("signers", [[], [Signer()]], ids=["unsigned", "by a stranger"])
 async def test_a_bundle_needs_a_trusted_signature(device, folder, signers):
-    entry = await install(device, pack(folder, *signers))
+    with pytest.raises(AgentError, match="signature") as refusal:
+        await install(device, pack(folder, *signers))
 
-    assert (entry["phase"], entry["code"]) == ("failed", Cause.SIGNATURE)
+    assert (refusal.value.exit_code, refusal.value.cause) == (1, Cause.SIGNATURE)
     assert (device.contents(), device.trace) == (UNCHANGED, [])
+    assert await stored(device, read_history) == []
+
+
+async def test_only_a_sound_bundle_displaces_an_update_that_waits(device, server, folder):
+    device.settings["policy"] = {"consent": "download"}
+    await offer(server, "gw", version="3.0")
+    with pytest.raises(TryLaterError):
+        await device.check()
+
+    with pytest.raises(AgentError, match="signature"):
+        await install(device, pack(folder))
+    assert (await stored(device))["phase"] == "awaiting_consent"
+
+    assert (await install(device, pack(folder, server.signer)))["phase"] == "succeeded"
+    with pytest.raises(TryLaterError):
+        await device.check()
+    assert (await stored(device))["update"]["version"] == "3.0"
+
+
+async def test_a_hawkbit_device_without_keys_takes_no_bundle(device, bundle):
+    device.settings["trust"] = None
+    auth = {"token_file": device.settings["server"]["auth"]["client_secret_file"]}
+    device.settings["server"] |= {"kind": "hawkbit", "auth": auth}
+
+    with pytest.raises(AgentError, match="signature is not valid"):
+        await install(device, bundle)
 
 
 async def test_damage_is_refused_also_in_a_file_that_this_device_does_not_need(device, bundle):
