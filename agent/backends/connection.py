@@ -20,11 +20,10 @@ from agent.host.http.urls import parse_url
 async def connect(
     server: ServerConfig,
     *,
-    token_scheme: str = "Bearer",
     reads: RateLimit | None = None,
     writes: RateLimit | None = None,
 ) -> AsyncIterator[HttpClient]:
-    """Makes no request. `token_scheme` is the word before the content of a token file."""
+    """Makes no request."""
     settings = HttpSettings(
         server=parse_url(server.url),
         stall_timeout=server.stall_timeout,
@@ -35,11 +34,11 @@ async def connect(
         proxy=parse_url(server.proxy) if server.proxy else None,
     )
     async with open_transport(settings) as transport:
-        credentials = _credentials(server.auth, transport, token_scheme) if server.auth else None
+        credentials = _credentials(server.auth, transport, server.kind) if server.auth else None
         yield HttpClient(transport, credentials, reads, writes)
 
 
-def _credentials(auth: AuthConfig, transport: Transport, token_scheme: str) -> Credentials:
+def _credentials(auth: AuthConfig, transport: Transport, kind: str) -> Credentials:
     if auth.token_url and auth.client_id and auth.client_secret_file:
         client = OAuth2Client(
             parse_url(auth.token_url),
@@ -49,5 +48,7 @@ def _credentials(auth: AuthConfig, transport: Transport, token_scheme: str) -> C
             basic=auth.client_auth == "basic",
         )
         return ClientCredentialsGrant(transport, client)
+    if auth.gateway_token_file:
+        return TokenFile(auth.gateway_token_file, "GatewayToken")
     assert auth.token_file  # the configuration admits nothing else
-    return TokenFile(auth.token_file, token_scheme)
+    return TokenFile(auth.token_file, "TargetToken" if kind == "hawkbit" else "Bearer")

@@ -53,6 +53,11 @@ def _ask(config_path: Path, question: Callable[[InstallApi], Awaitable[T]]) -> T
     server = read_configuration(config_path).server
     if server is None:
         raise ConfigError(f"{config_path} has no [server] table, so there is no server to ask")
+    if server.kind == "hawkbit":
+        raise ConfigError(
+            "hawkBit's DDI lists neither tags nor recipes; "
+            "`soup-agent check --dry-run` shows the action that is assigned to this device"
+        )
     configure_logging()
 
     async def ask() -> T:

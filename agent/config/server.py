@@ -8,6 +8,12 @@ from agent.config.values import Duration, LocalPath, Name, Section
 from agent.host.http.urls import has_login, is_loopback, parse_url
 from agent.host.retry import RetryPolicy
 
+# Keys that only one kind of server has a use for.
+_OWN_KEYS = {
+    "soup": {"selection", "tags", "allow_release_candidates", "routes", "statuses"},
+    "hawkbit": {"tenant"},
+}
+
 
 def _endpoint(value: str) -> str:
     if has_login(parse_url(value)):
@@ -43,13 +49,15 @@ class AuthConfig(Section):
     client_secret_file: LocalPath | None = None
     client_auth: Literal["form", "basic"] = "form"
     scope: str = "install-access"
-    token_file: LocalPath | None = None
+    token_file: LocalPath | None = None  # for hawkBit, the target token
+    gateway_token_file: LocalPath | None = None
 
     @model_validator(mode="after")
     def _names_one_method(self) -> Self:
-        if self.token_file:
-            if others := sorted(self.model_fields_set - {"token_file"}):
-                raise ValueError(f"token_file stands alone; remove it, or {', '.join(others)}")
+        if self.token_file or self.gateway_token_file:
+            name = "token_file" if self.token_file else "gateway_token_file"
+            if others := sorted(self.model_fields_set - {name}):
+                raise ValueError(f"{name} stands alone; remove it, or {', '.join(others)}")
         elif missing := [
             key
             for key in ("token_url", "client_id", "client_secret_file")
@@ -71,8 +79,9 @@ class RetryConfig(Section):
 class ServerConfig(Section):
     model_config = ConfigDict(hide_input_in_errors=True)  # `proxy` may hold a password
 
-    kind: Literal["soup"] = "soup"
+    kind: Literal["soup", "hawkbit"] = "soup"
     url: Annotated[Endpoint, AfterValidator(_base_url)]
+    tenant: Name = "DEFAULT"
     poll_interval: Duration = 900
     selection: Literal["server", "local"] = "server"
     tags: tuple[Name, ...] = ()
@@ -89,6 +98,20 @@ class ServerConfig(Section):
     statuses: dict[str, Name] = Field(default_factory=dict)
 
     @model_validator(mode="after")
+    def _suits_its_kind(self) -> Self:
+        for kind, keys in _OWN_KEYS.items():
+            if kind != self.kind and (foreign := sorted(keys & self.model_fields_set)):
+                raise ValueError(f'{foreign[0]} is for kind = "{kind}"; remove it, or change kind')
+        if self.auth and self.auth.gateway_token_file and self.kind != "hawkbit":
+            raise ValueError('auth.gateway_token_file is for kind = "hawkbit"; use token_file')
+        if self.auth and self.auth.token_url and self.kind == "hawkbit":
+            raise ValueError(
+                "hawkBit's DDI has no OAuth2; in [server.auth], set token_file (a target token) "
+                "or gateway_token_file"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _is_encrypted(self) -> Self:
         for key, text in (("url", self.url), ("auth.token_url", self.auth and self.auth.token_url)):
             url = parse_url(text) if text else None
@@ -103,7 +126,8 @@ class ServerConfig(Section):
     def _identifies_the_device(self) -> Self:
         if self.client_key and not self.client_cert:
             raise ValueError("client_key needs client_cert, the certificate that belongs to it")
-        if not self.auth and not self.client_cert:
+        # gooseBit, and a hawkBit behind a VPN, may ask for nothing.
+        if not self.auth and not self.client_cert and self.kind == "soup":
             raise ValueError(
                 "needs credentials: a [server.auth] table with token_url, client_id and "
                 "client_secret_file, or with token_file; or else client_cert"

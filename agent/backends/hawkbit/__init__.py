@@ -1,0 +1,1 @@
+"""Eclipse hawkBit's Direct Device Integration API (DDI), version 1."""

@@ -1,0 +1,94 @@
+"""Reports, quotas and offline installs."""
+
+from dataclasses import replace
+
+import pytest
+from aiohttp import web
+
+from agent.domain.errors import ReportRefusedError, TryLaterError
+from agent.domain.report import ModuleReport, Status, UpdateReport
+from tests.support.device import NEW
+
+FINISHED = UpdateReport(0, "gw", "hawkbit", "0123456789ab", "7", Status.FINISHED)
+OFFLINE = replace(FINISHED, source="bundle", action_id=None, recipe_name="line", recipe_version=NEW)
+
+
+async def send(device, *reports):
+    async with device.agent() as agent:
+        for report in reports:
+            await agent.server.send(report)
+
+
+async def test_a_later_process_delivers_the_outcome_without_installing_again(device, server):
+    async def outage(request, route):
+        return web.Response(status=503) if device.contents()["pump"] == NEW else None
+
+    action, server.intercept = server.assign("pump"), outage
+    with pytest.raises(TryLaterError):
+        await device.check()
+
+    server.intercept = None
+    await device.check()
+    assert (action.state, device.trace.count("install pump")) == ("finished", 1)
+
+
+async def test_a_report_may_be_repeated(device, server):
+    action = server.assign("os")
+    await send(device, FINISHED, FINISHED)
+    assert action.history == ["closed/success"]
+
+
+@pytest.mark.parametrize("state", ["running", "unconfirmed"])
+async def test_a_huge_report_fits_the_quota(device, server, state):
+    action = server.assign("os", state=state)
+    modules = tuple(ModuleReport(f"m{n}", "m", Status.ERROR, "1") for n in range(500))
+    report = replace(FINISHED, status=Status.ERROR, code=32, messages=("x" * 900,) * 3)
+    await send(device, replace(report, modules=modules))
+    assert action.details.endswith("and 457 more lines")
+
+
+@pytest.mark.parametrize("status", [429, 403])
+async def test_used_up_quotas_are_not_retried_and_the_outcome_gets_through(device, server, status):
+    server.quota_status, server.max_entries, server.max_messages = status, 0, 1
+    action = server.assign("os")
+    await device.check()
+    assert (action.state, action.details) == ("finished", "")
+
+    server.assign("os")
+    server.requests.clear()
+    with pytest.raises(ReportRefusedError, match="quota"):
+        await send(device, replace(FINISHED, action_id="8", status=Status.RUNNING))
+    assert len(server.requests) == 1
+
+
+async def test_the_rate_limiter_is_waited_out(device, server):
+    async def limit(request, route):
+        return web.Response(status=429) if server.requests.count(route) < 3 else None
+
+    action, server.intercept = server.assign("os"), limit
+    await send(device, replace(FINISHED, messages=("all well",)))
+    assert (action.state, action.details) == ("finished", "all well")
+
+
+@pytest.mark.parametrize(
+    "report", [replace(FINISHED, action_id="99"), replace(FINISHED, source="soup")]
+)
+async def test_a_report_on_someone_elses_action_is_refused(device, server, report):
+    action = server.assign("os")
+    with pytest.raises(ReportRefusedError):
+        await send(device, report)
+    assert action.state == "running"
+
+
+async def test_only_a_successful_offline_install_is_recorded(device, server):
+    server.sets.add(("line", NEW))
+    await send(device, *(replace(OFFLINE, status=s) for s in Status if s is not Status.FINISHED))
+    assert not server.requests
+
+    await send(device, OFFLINE)
+    assert server.installed == ("line", NEW)
+
+
+async def test_an_offline_install_that_the_server_has_no_set_for_blocks_nothing(device, server):
+    await send(device, OFFLINE)
+    assert (server.installed, server.requests[-1]) == (None, "PUT /installedBase")
