@@ -37,6 +37,7 @@ class Daemon:
         self._config = config
         self._working = asyncio.Lock()
         self._leaving = asyncio.Event()  # this configuration's time is up
+        self._make_way = asyncio.Event()
         self._reload_wanted = asyncio.Event()
 
     async def serve(self) -> None:
@@ -54,12 +55,21 @@ class Daemon:
                     helper.cancel()
         log.info("stopped")
 
-    async def work(self, job: Callable[[Agent], Coroutine[Any, Any, Entry | None]]) -> Entry | None:
-        """Run a round, or a bundle's installation, once nothing else runs."""
+    async def work(
+        self, job: Callable[[Agent], Coroutine[Any, Any, Entry | None]], *, urgent: bool = False
+    ) -> Entry | None:
+        """Run a round, or a bundle's installation. An urgent job ends a round at a safe point."""
+        if urgent:
+            self._make_way.set()
         async with self._working:
+            if urgent:
+                self._make_way.clear()
             if self._leaving.is_set():
                 raise WaitError("the agent is stopping or reloading; try again")
-            return await self.interrupts.until_safely(self._leaving, job(self.agent))
+            work = job(self.agent)
+            if not urgent:
+                work = self.interrupts.until_safely(self._make_way, work)
+            return await self.interrupts.until_safely(self._leaving, work)
 
     async def _serve(self, database: Database, ready: Callable[[], None]) -> None:
         async with AsyncExitStack() as lasting, AsyncExitStack() as replaceable:
