@@ -22,11 +22,15 @@ BOARD, REVISION = "board", "1.0"
 
 
 class Certificate:
-    """Self-signed, as both RAUC and SWUpdate take it."""
+    """Self-signed, as both RAUC and SWUpdate take it. A folder keeps its own."""
 
     def __init__(self, folder):
         folder.mkdir(parents=True, exist_ok=True)
         self.path, self.key_path = folder / "certificate.pem", folder / "key.pem"
+        if self.path.exists():
+            self._key = serialization.load_pem_private_key(self.key_path.read_bytes(), None)
+            self._certificate = x509.load_pem_x509_certificate(self.path.read_bytes())
+            return
         self._key = ec.generate_private_key(ec.SECP256R1())
         name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "Test release")])
         self._certificate = (
