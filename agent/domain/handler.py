@@ -39,6 +39,7 @@ class Traits:
     on_root: bool = False  # the module lives on the root file system
     may_reboot: bool = False
     irreversible: bool = False
+    revocable_commit: bool = False  # can roll back after `commit`, which so goes first
     checks_signature: bool = False
     keeps_artifact: bool = False  # wants these files as `previous_files` in the next update
     shares_files: bool = False  # hands `files` to programs that might alter them, in any step

@@ -20,7 +20,7 @@ class Action(StrEnum):
     VERIFY = "verify"
     HEALTH = "health"
     CHECK_TARGETS = "check_targets"
-    MARK_GOOD = "mark_good"
+    MARK_GOOD = "mark_good"  # a commit whose failure still rolls back
     COMMIT = "commit"
     ROLLBACK = "rollback"
     VERIFY_ROLLBACK = "verify_rollback"
@@ -28,6 +28,13 @@ class Action(StrEnum):
     CLEANUP = "cleanup"
 
 
+_NAMES = {
+    Action.HEALTH: "health check",
+    Action.CHECK_TARGETS: "target check",
+    Action.MARK_GOOD: "commit",
+    Action.VERIFY_ROLLBACK: "rollback check",
+    Action.CHECK_RESTORED: "version check after the rollback",
+}
 SCRIPTS = (Action.PRE_SCRIPT, Action.POST_SCRIPT)
 
 
@@ -68,8 +75,10 @@ def forward_steps(plan: Plan) -> tuple[Step, ...]:
     if plan.gateway.settings.health and all(c.module.id != plan.gateway.id for c in changes):
         after.append(Step(Action.HEALTH))
     after.append(Step(Action.CHECK_TARGETS))
+    others = [n for n in everyone if n != slot]
+    after += each(Action.MARK_GOOD, [n for n in others if changes[n].traits.revocable_commit])
     after += [] if slot is None else [Step(Action.MARK_GOOD, slot)]
-    after += each(Action.COMMIT, [n for n in everyone if n != slot])
+    after += each(Action.COMMIT, [n for n in others if not changes[n].traits.revocable_commit])
     after += each(Action.CLEANUP, everyone)
     return (*before, *(Step(s.action, s.index, on_new_slot=slot is not None) for s in after))
 
@@ -96,10 +105,8 @@ def indexes_of(steps: Sequence[Step], action: Action) -> list[int]:
 def describe_step(plan: Plan, step: Step) -> str:
     if step.action in SCRIPTS and step.index is not None:
         return f"script {plan.recipe.scripts[step.index].artifact.filename}"
-    name = step.action.replace("_", " ")
-    if step.action is Action.HEALTH:
-        name = "health check"
-    elif step.index is None:
+    name = _NAMES.get(step.action) or step.action.replace("_", " ")
+    if step.index is None and step.action is not Action.HEALTH:
         return name
     module = plan.gateway if step.index is None else plan.changes[step.index].module
     return f"{name} of {module.id}"
