@@ -24,7 +24,13 @@ async def connect(
     writes: RateLimit | None = None,
 ) -> AsyncIterator[HttpClient]:
     """Makes no request."""
-    settings = HttpSettings(
+    async with open_transport(http_settings(server)) as transport:
+        credentials = make_credentials(server.auth, transport, server.kind) if server.auth else None
+        yield HttpClient(transport, credentials, reads, writes)
+
+
+def http_settings(server: ServerConfig) -> HttpSettings:
+    return HttpSettings(
         server=parse_url(server.url),
         stall_timeout=server.stall_timeout,
         allow_http=server.allow_http,
@@ -33,12 +39,9 @@ async def connect(
         client_key=server.client_key,
         proxy=parse_url(server.proxy) if server.proxy else None,
     )
-    async with open_transport(settings) as transport:
-        credentials = _credentials(server.auth, transport, server.kind) if server.auth else None
-        yield HttpClient(transport, credentials, reads, writes)
 
 
-def _credentials(auth: AuthConfig, transport: Transport, kind: str) -> Credentials:
+def make_credentials(auth: AuthConfig, transport: Transport, kind: str) -> Credentials:
     if auth.token_url and auth.client_id and auth.client_secret_file:
         client = OAuth2Client(
             parse_url(auth.token_url),
