@@ -6,6 +6,7 @@ Once `settle` has run, the names tell all: if `old` exists it is the whole previ
 
 import ctypes
 import errno
+import hashlib
 import os
 import shutil
 import sys
@@ -36,7 +37,9 @@ _EXCHANGE = Codec(_Exchange)
 class Switch:
     def __init__(self, live: Path, work_dir: Path) -> None:
         self.live = live
-        self.new = files.temporary_name(live)
+        # A long name is cut, and must still differ from those of the folders beside it.
+        digest = hashlib.sha256(os.fsencode(live.name)).hexdigest()[:16]
+        self.new = files.temporary_name(live.with_name(digest) if len(live.name) > 60 else live)
         self.old = self.new.with_suffix(".soup-old")
         self._copy = self.new.with_suffix(".soup-copy")
         self._note = work_dir / "exchange.json"
