@@ -9,6 +9,7 @@ from agent.handlers.command import CommandHandler
 from agent.handlers.deb import DebHandler
 from agent.handlers.directory import DirectoryHandler
 from agent.handlers.file import FileHandler
+from agent.handlers.mender import MenderHandler
 from agent.handlers.rauc import RaucHandler
 from agent.handlers.swupdate import SwupdateHandler
 
@@ -19,6 +20,7 @@ HANDLERS: dict[str, type[BaseHandler[Any]]] = {
     "command": CommandHandler,
     "rauc": RaucHandler,
     "swupdate": SwupdateHandler,
+    "mender": MenderHandler,
 }
 
 

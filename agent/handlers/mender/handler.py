@@ -103,6 +103,7 @@ class MenderHandler(BaseHandler[MenderOptions]):
             on_root=await asyncio.to_thread(self._is_on_root, target),
             may_reboot=may_reboot,
             irreversible=not rolls_back,
+            revocable_commit=rolls_back,
             shares_files=bool(self.options.verify),
             target=str(target) if target else None,
             space=tuple((str(place), size) for place in (request.state_dir, target) if place),

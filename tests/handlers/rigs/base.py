@@ -13,6 +13,7 @@ class Rig(ABC):
     """
 
     handler: str  # as in the configuration
+    needs_root = False
 
     def __init__(self, device, module_id=None):
         self.device = device
