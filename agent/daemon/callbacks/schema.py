@@ -58,6 +58,8 @@ def format_date(moment: datetime) -> str:
 
 def _reached(progress: Progress) -> int:
     """How many kinds are due by now. It never falls, unlike the phase of an update that waits."""
+    if progress.phase is Phase.DOWNLOADED and not progress.downloaded:
+        return 1  # a download-only offer, for which no upgrade was ever scheduled
     if progress.phase not in TRANSITIONS:
         return 4
     if progress.phase not in UNTOUCHED:
@@ -71,16 +73,18 @@ def _event(kind: Kind, update: Update, now: datetime) -> Event:
     changes, failure = update.plan.changes, update.progress.failure
     member: dict[str, Any] = {"firmwareName": update.plan.recipe.name, "upgradeId": update.id}
     # The middle two are late, and tell of a failure, if the update ended before its turn came.
-    ended = "Canceled" if update.phase is Phase.CANCELED else "Failed"
+    late = update.phase not in TRANSITIONS
+    ended = "Failed" if update.phase is Phase.FAILED else "Canceled"
+    reason = printable(failure.message, 512) if failure else "The server wants only a download."
     if kind is Kind.SCHEDULED:
-        member |= {"startDate": format_date(now), "status": ended if failure else "Scheduled"}
+        member |= {"startDate": format_date(now), "status": ended if late else "Scheduled"}
     elif kind is Kind.PROGRESS:
         allowed = min(_LONGEST_ESTIMATE, sum(c.module.settings.timeout for c in changes))
         member |= {
-            "resultCode": ended if failure else "Succeeded",
-            "resultReason": printable(failure.message, 512) if failure else "Installing has begun.",
+            "resultCode": ended if late else "Succeeded",
+            "resultReason": reason if late else "Installing has begun.",
             "startTime": format_date(now),
-            "finishTime": format_date(now + timedelta(seconds=0 if failure else round(allowed))),
+            "finishTime": format_date(now + timedelta(seconds=0 if late else round(allowed))),
         }
     else:
         status = "succeed" if update.phase is Phase.SUCCEEDED else "fail"
