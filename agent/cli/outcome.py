@@ -20,7 +20,7 @@ def conclude(entry: dict[str, Any] | None, *, as_json: bool = False) -> None:
     """Say how a round ended. Raises the error that gives the exit code, unless all is well."""
     if as_json:
         print_json({"update": entry})
-    if entry and entry["phase"] != "succeeded":
+    if entry and entry["phase"] not in ("succeeded", "downloaded"):
         error = TryLaterError if entry["code"] == Cause.SPACE else AgentError
         raise error(f"{title(entry)} {entry['phase']}: {'; '.join(entry['messages'][:3])}")
     if not as_json:

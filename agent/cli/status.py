@@ -64,7 +64,7 @@ def print_status(state: dict[str, Any]) -> None:
     fact("next check", waiting and waiting["until"])
     if last := state["last_update"]:
         fact("last update", f"{title(last)} {last['phase']} at {last['finished']}")
-        fact("because", last["phase"] != "succeeded" and last["messages"][0])
+        fact("because", last["code"] and last["messages"][0])
     fact(
         "undelivered", state["undelivered_reports"] and f"{state['undelivered_reports']} report(s)"
     )

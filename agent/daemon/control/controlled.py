@@ -20,8 +20,8 @@ class Controlled(Protocol):
     activity: Activity
     interrupts: Interrupts
 
-    async def work(self, job: Job) -> Entry | None:
-        """Run `job` once nothing else runs."""
+    async def work(self, job: Job, *, urgent: bool = False) -> Entry | None:
+        """Run `job` once nothing else runs. An urgent one ends a round at a safe point."""
 
 
 async def read(daemon: Controlled, reader: Callable[[sqlite3.Connection], T]) -> T:

@@ -19,7 +19,7 @@ WRITE_TIMEOUT = 30.0
 class Events:
     def __init__(self, daemon: Controlled) -> None:
         self._daemon = daemon
-        self._listeners: set[web.Request] = set()
+        self._listeners: dict[int, web.Request] = {}
 
     async def stream(self, request: web.Request) -> web.StreamResponse:
         status = await current_status(self._daemon)
@@ -28,7 +28,7 @@ class Events:
         response = web.StreamResponse(
             headers={"Content-Type": "text/event-stream", "Cache-Control": "no-store"}
         )
-        self._listeners.add(request)
+        self._listeners[id(request)] = request
         try:
             await response.prepare(request)
             with following(self._daemon.activity) as changes:
@@ -47,10 +47,10 @@ class Events:
             _drop(request)
             return response
         finally:
-            self._listeners.discard(request)
+            del self._listeners[id(request)]
 
     def close(self) -> None:
-        for request in self._listeners:
+        for request in self._listeners.values():
             _drop(request)
 
 

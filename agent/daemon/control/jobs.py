@@ -38,8 +38,9 @@ class Jobs:
 
         return await self._queued(work)
 
-    async def round(self, job: Job) -> Entry | None:
-        return await self._queued(lambda: self._round(job))
+    async def urgently(self, job: Job) -> Entry | None:
+        """Does not wait for a round that may be stuck on a dead server."""
+        return await self._queued(lambda: self._round(job, urgent=True))
 
     async def finish(self) -> None:
         """The daemon has told its jobs to stop; wait until they have."""
@@ -59,9 +60,9 @@ class Jobs:
         self._waiting += 1
         return await self.detached(counted())
 
-    async def _round(self, job: Job) -> Entry | None:
+    async def _round(self, job: Job, *, urgent: bool = False) -> Entry | None:
         try:
-            return await self._daemon.work(job)
+            return await self._daemon.work(job, urgent=urgent)
         except AgentError as error:
             log.info("a client's request did not finish", reason=str(error))
             raise

@@ -87,7 +87,7 @@ class Routes:
         path = Path((await _body(request, path=str)).get("path", ""))
         if not path.is_absolute():
             raise ConfigError('"path" must be the absolute path of a bundle')
-        entry = await self._jobs.round(lambda agent: install_bundle(agent, path))
+        entry = await self._jobs.urgently(lambda agent: install_bundle(agent, path))
         return web.json_response({"update": entry})
 
     async def _forget_reports(self, request: web.Request) -> web.Response:
