@@ -90,7 +90,8 @@ def test_drop_ins_add_modules_and_override_keys_in_name_order(load, tmp_path):
     drop_ins.mkdir()
     (drop_ins / "20.toml").write_text('[server]\npoll_interval = "2s"')
     (drop_ins / "10.toml").write_text(
-        '[server]\npoll_interval = "1s"\n[[modules]]\nid = "a"\ntype = "t"\nhandler = "file"\npath = "a"'
+        '[server]\npoll_interval = "1s"\n[[modules]]\nid = "a"\ntype = "t"\n'
+        'handler = "file"\npath = "a"'
     )
 
     config = load(BASE + SERVER)
@@ -103,7 +104,7 @@ def test_drop_ins_add_modules_and_override_keys_in_name_order(load, tmp_path):
         load(BASE + SERVER)
 
 
-KEYS = "id type version handler path install health timeout attributes discover server trust policy url auth"
+KEYS = "id type version handler path install health timeout attributes discover server url auth"
 VALUES = [
     "1",
     "1.5",

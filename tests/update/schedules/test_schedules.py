@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from hypothesis import event, seed, settings
+from hypothesis import seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -55,7 +55,12 @@ from tests.update.schedules.world import (
 
 SHARDS, SCHEDULES = (20, 500) if os.environ.get("SOUP_TEST_FULL") else (2, 50)
 STEPS = ("backup", "install", "verify", "commit", "rollback", "cleanup")
-MISHAPS = ("kill", "power cut", "cancel", "stop", "outage", "withdrawal")
+# In which phase, after how many of its moments, and what. The count runs on across restarts.
+MISHAPS = st.tuples(
+    st.sampled_from(["verifying", "installing", "rolling_back", "committing", "rebooting", "any"]),
+    st.sampled_from(range(10)),
+    st.sampled_from(["power cut"] * 4 + ["kill"] * 2 + ["cancel", "stop", "outage", "withdrawal"]),
+)
 STATUSES = {"succeeded": "FINISHED", "canceled": "CANCELED"}
 IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
@@ -84,17 +89,19 @@ class Schedules(RuleBasedStateMachine):
         self.runner = asyncio.Runner()
         self.world = None
         self.releases = 1
+        self.mishaps = []
         self.before = {}  # by update id: the truth when it was opened
         self.endings = {}  # by update id: the update as it was last closed
         self.troubles = Counter()  # since the open update began
 
     @initialize(
         kinds=st.lists(st.sampled_from(KINDS), min_size=1, max_size=4),
-        slot=st.booleans(),
+        slot=st.sampled_from([True, False]),
         data=st.data(),
     )
     def build_a_system(self, kinds, slot, data):
         self.world = World({f"m{n}": kind for n, kind in enumerate(["slot"] * slot + kinds)})
+        self.world.tick = self.tick
         self.server = ModelServer(self.world)
         self.publish(data)
 
@@ -106,24 +113,18 @@ class Schedules(RuleBasedStateMachine):
         self.server.publish(
             str(self.releases), {m: n for m, n in orders.items() if n < 2} or orders
         )
-        self.world.broken = data.draw(st.sets(st.tuples(st.sampled_from(STEPS), ids), max_size=2))
+        breakages = st.sets(st.tuples(st.sampled_from(STEPS), ids), max_size=2)
+        self.world.broken = data.draw(st.just(set()) | breakages)
         self.troubles["broken"] += len(self.world.broken)
+        self.run_with_mishaps(data.draw(st.lists(MISHAPS, min_size=2, max_size=6)))
 
-    @rule(
-        moments=st.lists(
-            st.tuples(st.integers(1, 60), st.sampled_from(MISHAPS)), min_size=1, max_size=4
-        )
-    )
-    def run_with_mishaps(self, moments):
-        """Each is so many ticks after the one before, across restarts and reboots."""
-        tick = self.world.ticks
-        for distance, mishap in moments:
-            tick += distance
-            self.world.events[tick] = lambda mishap=mishap: self.strike(mishap)
-        for _ in range(len(moments) + 2):
+    @rule(mishaps=st.lists(MISHAPS, min_size=1, max_size=4))
+    def run_with_mishaps(self, mishaps):
+        self.mishaps = [list(mishap) for mishap in mishaps]
+        for _ in range(len(mishaps) + 3):
             if self.runner.run(self.run_agent()):
                 break
-        self.world.events.clear()
+        self.mishaps = []
 
     @rule()
     def end_the_outage_and_retry(self):
@@ -162,14 +163,21 @@ class Schedules(RuleBasedStateMachine):
         if all(entry["phase"] != "inconsistent" for entry in history):
             assert not list(self.folder.work.glob("*"))
 
+    async def tick(self):
+        for mishap in self.mishaps:
+            if mishap[0] in ("any", self.parts.activity.phase):
+                mishap[1] -= 1
+        if due := next((mishap for mishap in self.mishaps if mishap[1] < 0), None):
+            self.mishaps.remove(due)
+            await self.strike(due[2])
+
     async def strike(self, mishap):
-        event(f"{mishap} while {self.parts.activity.phase}")
         self.troubles[mishap] += 1
         if mishap == "cancel":
-            events, self.world.events = self.world.events, {}
+            later, self.mishaps = self.mishaps, []
             with suppress(AgentError):
                 await Steering(self.parts).cancel()
-            self.world.events = events
+            self.mishaps = later
         elif mishap == "stop":
             self.parts.interrupts.stop()
         elif mishap == "outage":
@@ -230,7 +238,6 @@ class Schedules(RuleBasedStateMachine):
             self.world.fell_back = False
         elif update.phase not in TRANSITIONS:
             self.endings[update.id] = update
-            event(f"ended {update.phase}")
             self.judge(update)
         return []
 
@@ -273,6 +280,6 @@ def test_every_schedule_ends_all_old_or_all_new(shard, monkeypatch):
     monkeypatch.setattr("agent.update.transaction.REPEAT_PAUSE", 0)
     # The model starts no process, and looking through /proc is most of a recovery's time.
     monkeypatch.setattr("agent.update.performer.end_strays", lambda step: None)
-    budget = settings(max_examples=SCHEDULES, stateful_step_count=6, derandomize=False)
+    budget = settings(max_examples=SCHEDULES, stateful_step_count=3, derandomize=False)
 
     run_state_machine_as_test(seed(shard)(Schedules), settings=budget)

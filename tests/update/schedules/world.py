@@ -31,8 +31,7 @@ class World:
     backups: dict[str, tuple[str, str]] = field(default_factory=dict)
     broken: set[tuple[str, str]] = field(default_factory=set)  # (step, module id)
     fell_back: bool = False
-    ticks: int = 0
-    events: dict[int, object] = field(default_factory=dict)  # by tick
+    tick: object = None  # awaited at each moment at which a schedule can make something happen
     violations: list[str] = field(default_factory=list)
 
     def require(self, holds, violation):
@@ -58,12 +57,6 @@ class World:
         if self.on_trial and self.running == self.next_slot:
             self.next_slot, self.on_trial, self.fell_back = other(self.running), False, True
         self.running = self.next_slot
-
-    async def tick(self):
-        """A moment at which a schedule can make something happen."""
-        self.ticks += 1
-        if event := self.events.pop(self.ticks, None):
-            await event()
 
 
 def other(slot):
