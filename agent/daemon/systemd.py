@@ -47,17 +47,19 @@ async def supervised(
         while True:
             await ping()
             send("WATCHDOG=1")
-            # A step has its own time-out, and killing a flasher halfway is worse than waiting.
-            if interrupts.stopping.is_set() and not interrupts.safe.is_set():
-                send(f"EXTEND_TIMEOUT_USEC={_STOP_EXTENSION_USEC}")
             await asyncio.sleep(period)
 
-    async def announce_stop() -> None:
+    async def delay_stop() -> None:
         await interrupts.stopping.wait()
         send("STOPPING=1")
+        # A step has its own time-out, and killing a flasher halfway is worse than waiting.
+        while not interrupts.safe.is_set():
+            send(f"EXTEND_TIMEOUT_USEC={_STOP_EXTENSION_USEC}")
+            await asyncio.sleep(_LONGEST_BEAT)
+            await ping()
 
     activity.watchers.append(changed.set)
-    tasks = [asyncio.create_task(job()) for job in (show_status, beat, announce_stop)]
+    tasks = [asyncio.create_task(job()) for job in (show_status, beat, delay_stop)]
     try:
         yield lambda: send("READY=1")
     finally:
