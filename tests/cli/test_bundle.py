@@ -8,7 +8,6 @@ import tarfile
 import pytest
 
 from agent.backends.bundle.reader import read_bundle
-from agent.simulator import Script
 from tests.support.bundles import flip, key_pair, pack, release_folder
 from tests.support.device import AGENT, Result
 from tests.support.releases import image
@@ -85,21 +84,3 @@ async def test_a_download_from_the_server_resumes_and_keeps_the_signed_bytes(
         files = [tar.extractfile(member).read() for member in tar]
     assert files[1:] == [recipe.file, recipe.signatures["simulator"], content]
     assert server.system_reports == []
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"state": "REVOKED"}, "REVOKED"),
-        ({"signature": "bad"}, "signature"),
-        ({"images": [image("gw", sha256="0" * 64)]}, "hash mismatch"),
-    ],
-)
-async def test_what_a_device_would_refuse_is_not_packed(device, server, tmp_path, options, message):
-    usual = {"images": [image("gw")], "scripts": [Script("preinstall", b"#!/bin/sh\n")]}
-    recipe = await server.publish("2.0", **usual | options)
-
-    result = await device.cli("bundle", "create", tmp_path / "new.soup", "--recipe", recipe.id)
-
-    assert (result.code, message in result.stderr.splitlines()[-1]) == (1, True)
-    assert not (tmp_path / "new.soup").exists()

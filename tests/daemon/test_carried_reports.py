@@ -13,6 +13,7 @@ from agent.daemon.configuration import read_configuration
 from agent.daemon.workstation import read_workstation
 from agent.domain.errors import AgentError, ConfigError, TryLaterError
 from tests.support.bundles import pack, release_folder
+from tests.support.ddi import DdiServer
 from tests.support.device import Device
 from tests.support.releases import image, reported_versions, statuses
 
@@ -56,7 +57,7 @@ async def test_reports_reach_the_server_in_order_and_stay_until_forgotten(
     fault.unlink()
     await update("3.0")
 
-    assert (await device.cli("bundle", "export-reports", file)).code == 0
+    write_reports(file, await exported(device))
     assert (await laptop.cli("bundle", "upload-reports", file)).code == 0
 
     assert statuses(server) == ["ERROR", "FINISHED"]
@@ -110,6 +111,20 @@ async def test_an_outage_stops_the_upload_so_that_nothing_overtakes(device, serv
         )
 
     assert server.system_reports == []
+
+
+async def test_hawkbit_learns_of_an_offline_install_from_another_machine(device, update, tmp_path):
+    await update("2.0", known=False)
+    async with DdiServer() as hawkbit:
+        hawkbit.sets = {("Release", "2.0")}
+        workstation = read_workstation(Device(tmp_path / "laptop", hawkbit).write_config())
+
+        await upload_reports(
+            await exported(device), workstation.server, workstation.trust_if_any, print
+        )
+
+    assert (hawkbit.installed, hawkbit.violations) == (("Release", "2.0"), [])
+    assert "2.0" in hawkbit.attributes.values()
 
 
 async def test_forgetting_cures_a_full_outbox(device, update, monkeypatch):
