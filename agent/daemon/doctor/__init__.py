@@ -1,0 +1,1 @@
+"""Finds set-up faults. Changes nothing, on the device or on the server."""

@@ -1,0 +1,1 @@
+"""Compares a tenant's Swagger document with what the agent assumes about the Install API."""
