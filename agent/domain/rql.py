@@ -115,9 +115,10 @@ class Scanner:
 
 
 def resolve(thing: Mapping[str, Any], pointer: Pointer) -> Any:
-    """What stands at the path, else MISSING. `_namespace` is the id up to its first colon."""
+    """What stands at the path, else MISSING. `_namespace` is the module's type."""
     if pointer == ("_namespace",):
-        return str(thing.get("thingId", "")).partition(":")[0]
+        kind = resolve(thing, ("attributes", "type"))  # it may itself hold a colon
+        return str(thing.get("thingId", "")).partition(":")[0] if kind is MISSING else kind
     value: Any = thing
     for part in pointer:
         if isinstance(value, Mapping) and part in value:

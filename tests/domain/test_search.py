@@ -50,6 +50,7 @@ def test_namespaces_and_the_filter_narrow_a_search_and_a_count():
     assert ids(search_things(THINGS, **query)) == ["gateway:1", "pump:1"]
     assert count_things(THINGS, **query) == 2
     assert count_things(MANY) == len(MANY)
+    assert count_things([thing("can:pump:1", type="can:pump")], namespaces="can:pump") == 1
 
 
 @pytest.mark.parametrize(
