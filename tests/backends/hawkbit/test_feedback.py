@@ -5,8 +5,9 @@ from dataclasses import replace
 import pytest
 from aiohttp import web
 
-from agent.domain.errors import ReportRefusedError, TryLaterError
+from agent.domain.errors import ReportRefusedError, TryLaterError, WaitError
 from agent.domain.report import ModuleReport, Status, UpdateReport
+from tests.support.bundles import pack, release_folder
 from tests.support.device import NEW
 
 FINISHED = UpdateReport(0, "gw", "hawkbit", "0123456789ab", "7", Status.FINISHED)
@@ -30,6 +31,17 @@ async def test_a_later_process_delivers_the_outcome_without_installing_again(dev
     server.intercept = None
     await device.check()
     assert (action.state, device.trace.count("install pump")) == ("finished", 1)
+
+
+async def test_success_is_reported_only_after_the_reboot(device, server):
+    device.modules["pump"]["reboot"] = True
+    action = server.assign("pump")
+    with pytest.raises(WaitError, match="reboot"):
+        await device.check()
+    assert action.state == "running"
+
+    await device.check()
+    assert action.state == "finished"
 
 
 async def test_a_report_may_be_repeated(device, server):
@@ -80,13 +92,19 @@ async def test_a_report_on_someone_elses_action_is_refused(device, server, repor
     assert action.state == "running"
 
 
-async def test_only_a_successful_offline_install_is_recorded(device, server):
+async def test_an_installed_bundle_becomes_the_installed_set(device, server, tmp_path):
     server.sets.add(("line", NEW))
+    bundle = pack(release_folder(tmp_path / "release", {"gw": b"new"}, name="line"))
+    assert (await device.cli("install", bundle)).code == 0
+
+    await device.check()
+
+    assert (server.installed, server.attributes["version"]) == (("line", NEW), NEW)
+
+
+async def test_a_bundle_that_failed_is_not_recorded(device, server):
     await send(device, *(replace(OFFLINE, status=s) for s in Status if s is not Status.FINISHED))
     assert not server.requests
-
-    await send(device, OFFLINE)
-    assert server.installed == ("line", NEW)
 
 
 async def test_an_offline_install_that_the_server_has_no_set_for_blocks_nothing(device, server):
