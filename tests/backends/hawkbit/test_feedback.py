@@ -1,5 +1,6 @@
 """Reports, quotas and offline installs."""
 
+import json
 from dataclasses import replace
 
 import pytest
@@ -94,8 +95,9 @@ async def test_a_report_on_someone_elses_action_is_refused(device, server, repor
 
 async def test_an_installed_bundle_becomes_the_installed_set(device, server, tmp_path):
     server.sets.add(("line", NEW))
-    bundle = pack(release_folder(tmp_path / "release", {"gw": b"new"}, name="line"))
-    assert (await device.cli("install", bundle)).code == 0
+    recipe = release_folder(tmp_path / "release", {"gw": b"new"}) / "recipe.json"
+    recipe.write_text(json.dumps(json.loads(recipe.read_text()) | {"_recipe": {"name": "line"}}))
+    assert (await device.cli("install", pack(recipe.parent))).code == 0
 
     await device.check()
 
