@@ -1,0 +1,111 @@
+"""From the points of an undisturbed update to the cases, and through them.
+
+SOUP_TEST_FULL=1 runs every case. SOUP_TEST_SEED picks another sample. SOUP_CRASH_CASE=TEXT runs
+the cases whose name holds the text.
+"""
+
+import os
+import random
+import re
+from dataclasses import dataclass, field, replace
+
+import pytest
+
+from tests.crash.trial import BrokenPromiseError, Case
+
+FULL = os.environ.get("SOUP_TEST_FULL") == "1"
+SEED = os.environ.get("SOUP_TEST_SEED", "0")
+_CHOSEN = os.environ.get("SOUP_CRASH_CASE")
+# A newer interim report replaces one that still waits, so a run may never send it.
+_MAY_NOT_OCCUR = re.compile(r"\((RUNNING|DOWNLOADED)\)")
+# By then a recovery has repeated the interrupted step, and is an ordinary run again.
+_RECOVERY_POINTS = 24
+
+both_paths = pytest.mark.parametrize("faulty", [False, True], ids=["success", "rollback"])
+
+
+@dataclass
+class Tally:
+    points: int
+    crashed: int = 0
+    twice: int = 0
+    not_reached: int = 0
+    failures: list[str] = field(default_factory=list)
+
+    def __str__(self):
+        return (
+            f"{self.points} points; {self.crashed} cases crashed ({self.twice} twice), "
+            f"{self.not_reached} not reached, {len(self.failures)} failed"
+        )
+
+    def check(self):
+        print(self)
+        summaries = [failure.partition("\n")[0] for failure in self.failures]
+        assert not self.failures, "\n".join([*summaries, "", "The first:", self.failures[0]])
+        assert self.crashed or _CHOSEN
+
+
+def cases_of(outcome, *, thorough):
+    """Unless `thorough`: only while the update has a work folder, and only one of the two moments
+    between neighbouring points. The rest is the same in every scenario."""
+    points = [(n, point) for n, run in enumerate(outcome.runs) for point in run.points]
+    if not thorough:
+        first = next(at for at, (_, point) in enumerate(points) if "state/work/*/system" in point)
+        last = next(at for at, (_, point) in enumerate(points) if "delete open_update" in point)
+        points = [(n, p) for n, p in points[first : last + 1] if not _MAY_NOT_OCCUR.search(p)]
+    for number, point in points:
+        if thorough:
+            yield Case(number, point, "before")
+        if seconds := outcome.runs[number].seconds.get(point):
+            yield Case(number, point, "during", seconds / 2)
+        yield Case(number, point, "after")
+
+
+async def explore(trial, sample, *, thorough=False, twice=False):
+    undisturbed = await trial.run()
+    cases = list(cases_of(undisturbed, thorough=thorough))
+    if twice:
+        cases = [_with_second_crash(case) for case in cases]
+    if _CHOSEN:
+        cases = [case for case in cases if _CHOSEN in str(case)]
+    elif not FULL:
+        # Each case draws its own lot, so that a point that comes or goes moves no other.
+        name = f"{trial.scenario.name} {trial.faulty} {trial.fault}"
+        certain = [case for case in cases if not _MAY_NOT_OCCUR.search(case.point)]
+        cases = sorted(certain, key=lambda case: _dice(name, case).random())[:sample]
+    tally = Tally(sum(len(run.points) for run in undisturbed.runs))
+    for case in cases:
+        try:
+            crashes = (await trial.run(case, undisturbed)).crashes
+        except BrokenPromiseError as error:
+            tally.failures.append(str(error))
+            continue
+        tally.crashed += crashes > 0
+        tally.twice += crashes > 1
+        tally.not_reached += crashes == 0
+        if crashes == 0 and not _MAY_NOT_OCCUR.search(case.point):
+            tally.failures.append(f"{case}: the point was never reached")
+    return tally
+
+
+async def hunt(trial, where):
+    """The first failure among the cases that match `where`, or None."""
+    try:
+        undisturbed = await trial.run()
+        cases = [c for c in cases_of(undisturbed, thorough=True) if re.search(where, str(c))]
+        # Any `sync` on this machine during a case saves what was to be lost.
+        for case in cases * 5:
+            await trial.run(case, undisturbed)
+    except BrokenPromiseError as error:
+        return str(error)
+    return None
+
+
+def _with_second_crash(case):
+    dice = _dice("again", case)
+    ordinal = dice.randint(1, _RECOVERY_POINTS)
+    return replace(case, again=(ordinal, dice.choice(["before", "during", "after"])))
+
+
+def _dice(purpose, case):
+    return random.Random(f"{SEED} {purpose} {case}")

@@ -1,0 +1,45 @@
+"""SIGKILL to a real agent at each of its durable writes and side effects."""
+
+import pytest
+
+from agent.handlers.registry import HANDLERS
+from tests.crash.launcher import open_launcher
+from tests.crash.machine import Fault
+from tests.crash.matrix import FULL, both_paths, explore
+from tests.crash.scenarios import SCENARIOS
+from tests.crash.trial import Trial
+
+pytestmark = [pytest.mark.timeout(0)] if FULL else []
+
+
+@pytest.fixture
+async def trial(tmp_path):
+    async with open_launcher() as launcher:
+        yield lambda name, faulty, fault=Fault.KILL: Trial(
+            SCENARIOS[name], faulty, fault, tmp_path / "gateway", launcher
+        )
+
+
+@both_paths
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(s.name, marks=[pytest.mark.system] * s.needs_root) for s in SCENARIOS.values()],
+)
+async def test_killed_once(trial, name, faulty):
+    (await explore(trial(name, faulty), sample=4, thorough=name == "basic")).check()
+
+
+@both_paths
+async def test_killed_again_while_recovering(trial, faulty):
+    (await explore(trial("basic", faulty), sample=4, twice=True)).check()
+
+
+@pytest.mark.system
+@both_paths
+@pytest.mark.parametrize("name", [s.name for s in SCENARIOS.values() if not s.on_disks])
+async def test_reset_where_no_cut_can_be_staged(trial, name, faulty):
+    (await explore(trial(name, faulty, Fault.RESET), sample=1)).check()
+
+
+def test_every_handler_has_a_scenario():
+    assert {name for s in SCENARIOS.values() for name in s.handlers} == set(HANDLERS)

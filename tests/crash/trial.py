@@ -1,0 +1,154 @@
+"""One update on a fresh machine, with crashes, and the promise checked at its end."""
+
+import re
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+
+from agent.domain.errors import Cause
+from agent.simulator import Simulator
+from tests.crash.machine import Fault, Machine
+from tests.support.device import NEW, OLD
+from tests.support.releases import offer, reported_versions
+
+TRY_LATER = 75
+_MAX_RUNS = 8
+_DEBRIS = re.compile(r"\.soup-|\.part$|\.marks$|state/work/|state/reserve|\.damaged")
+
+
+@dataclass(frozen=True)
+class Case:
+    run: int  # a reboot ends a run of the agent, and the next one has its own points
+    point: str
+    moment: str  # before, during (a child process) or after
+    delay: float = field(default=0, compare=False)
+    again: tuple[int, str] | None = None  # a second crash: at which point of the recovery, and when
+
+    def __str__(self):
+        again = f", then {self.again[1]} point {self.again[0]}" if self.again else ""
+        return f"run {self.run + 1}: {self.moment} {self.point}{again}"
+
+    def crash_in(self, run):
+        if run == self.run:
+            return {"name": self.point, "moment": self.moment, "delay": self.delay}
+        if run == self.run + 1 and self.again:
+            return {"ordinal": self.again[0], "moment": self.again[1]}
+        return None
+
+
+@dataclass
+class Outcome:
+    runs: list = field(default_factory=list)
+    files: set = field(default_factory=set)
+
+    @property
+    def crashes(self):
+        return sum(run.died_at is not None for run in self.runs)
+
+
+class BrokenPromiseError(AssertionError):
+    pass
+
+
+@dataclass
+class Trial:
+    """`faulty` makes the last module fail its verification, so that the update rolls back."""
+
+    scenario: object
+    faulty: bool
+    fault: Fault
+    folder: object
+    launcher: object
+    disks: object = None
+    tampering: dict | None = None
+
+    async def run(self, case=None, undisturbed=None):
+        """Raises BrokenPromiseError. No file may remain that the `undisturbed` outcome lacks."""
+        async with AsyncExitStack() as stack:
+            server = await stack.enter_async_context(Simulator(rate_limits=False))
+            machine = Machine(self.folder, server, self.launcher, self.disks, self.tampering)
+            stack.enter_context(machine)
+            setup = stack.enter_context(self.scenario.set_up(machine))
+            stack.push_async_callback(machine.end_processes)
+            await self._offer(machine, setup)
+            try:
+                outcome = await self._drive(machine, setup, case)
+                self._check_end(machine, setup, case)
+                outcome.files = _check_tidy(machine, setup, undisturbed)
+            except AssertionError as error:
+                summary = f"{case or 'with no crash'}: {error}"
+                raise BrokenPromiseError("\n".join([summary, *machine.log])) from None
+            return outcome
+
+    async def _offer(self, machine, setup):
+        handlers = {module.get("handler") for module in machine.device.modules.values()}
+        assert handlers >= set(self.scenario.handlers)
+        assert set(_versions(setup).values()) == {OLD}
+        if self.faulty:
+            (machine.targets / "faulty").touch()
+        # Checking a signature writes nothing, and takes as long as all the rest.
+        machine.device.settings["trust"] = {"allow_unsigned": True}
+        images = [image for part in setup.parts for image in part.images]
+        await offer(machine.server, *images, scripts=setup.scripts, signature="none")
+        machine.sync()
+
+    async def _drive(self, machine, setup, case):
+        outcome = Outcome()
+        for number in range(_MAX_RUNS):
+            run = await machine.run("run", "--once", crash=case and case.crash_in(number))
+            outcome.runs.append(run)
+            if run.died_at:
+                await machine.suffer(self.fault)
+            elif run.code != TRY_LATER:
+                break
+            await machine.reboot_if_asked()
+            _check_reports_are_true(machine, setup)
+        else:
+            raise AssertionError(f"the update has not ended after {_MAX_RUNS} runs")
+        assert not machine.processes(), "a process was left behind"
+        if machine.loses_writes:
+            # What was reported must outlast one more cut.
+            await machine.suffer(self.fault)
+            _check_reports_are_true(machine, setup)
+            assert (await machine.run("run", "--once")).code == 0, "the update did not stay ended"
+        return outcome
+
+    def _check_end(self, machine, setup, case):
+        versions, server = _versions(setup), machine.server
+        assert set(versions.values()) in ({OLD}, {NEW}), f"the system is mixed: {versions}"
+        assert server.final_reports, "the final report was lost"
+        assert not server.refused_reports, "the server refused a report"
+        _check_reports_are_true(machine, setup)
+        report = server.final_reports[0]
+        # Delivery is at least once; a copy that differs would be a second update.
+        assert all(r == report for r in server.final_reports), "the final reports differ"
+        assert server.update_reports[-1] == report, "an interim report followed the final one"
+        told = reported_versions(server.system_reports[-1])
+        assert told == versions, f"the system report says {told}, the disk {versions}"
+        allowed = [Cause.VERIFY if self.faulty else Cause.NONE]
+        # A bootloader gives a new slot one try, and the second run is that try.
+        if self.scenario.has_slots and self.fault is not Fault.KILL and case and case.run == 1:
+            allowed.append(Cause.FALLBACK)
+        assert report["code"] in allowed, f"the crash changed the outcome: {report['messages']}"
+
+
+def _versions(setup):
+    return {part.id: part.version() for part in setup.parts}
+
+
+def _check_reports_are_true(machine, setup):
+    for report in machine.server.final_reports:
+        versions, told = _versions(setup), reported_versions(report)
+        meant = dict.fromkeys(versions, NEW if report["status"] == "FINISHED" else OLD)
+        assert versions == told == meant, (
+            f"the report says {report['status']} {told}, the disk {versions}"
+        )
+
+
+def _check_tidy(machine, setup, undisturbed):
+    paths = (path for top in (machine.state, machine.targets) for path in top.rglob("*"))
+    files = {str(path.relative_to(machine.folder)) for path in paths}
+    left = set(filter(_DEBRIS.search, files))
+    left |= {str(path) for part in setup.parts for path in part.leftovers()}
+    left |= files - undisturbed.files if undisturbed else set()
+    assert not left, f"left behind: {sorted(left)}"
+    return files
