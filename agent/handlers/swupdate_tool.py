@@ -19,7 +19,12 @@ from agent.domain.handler import Job
 from agent.domain.text import printable
 from agent.host.process import STEP_VARIABLE, Completed, run
 
-_REFUSED = "swupdate_async_start returns"
+_REFUSED = b"swupdate_async_start returns"
+_TRIES_WHILE_REFUSED = 10
+_PAUSE = 0.5
+# If an image fits into the socket's buffer, the client may ask for the result before the daemon
+# has begun, and is then told that of the install before.
+_SMALL_IMAGE = 4 * 1024 * 1024
 _ERROR = re.compile(r"\] ERROR (?:\S+ : \S+ : \d+ )?: (.+)")
 
 
@@ -59,7 +64,7 @@ class Swupdate:
     async def install(self, job: Job, image: Path, selection: str | None) -> None:
         options, arguments = self._options, ["-e", selection] if selection else []
         if options.daemon_socket:
-            done = await self._run(job, [*arguments, str(image)], options.daemon_socket.parent)
+            done = await self._send(job, image, arguments, options.daemon_socket.parent)
         else:
             given = {"-f": options.config, "-k": options.key, "-H": options.hardware}
             arguments += [str(word) for pair in given.items() if pair[1] for word in pair]
@@ -80,11 +85,23 @@ class Swupdate:
         # The client has no query for this, but a busy daemon refuses even an empty dry run.
         while await asyncio.to_thread(_accepts, path):
             answer = await self._run(job, ["-q", "-d", "/dev/null"], path.parent)
-            if _REFUSED.encode() not in answer.stdout:
+            if _REFUSED not in answer.stdout:
                 return
             if time.monotonic() >= deadline:
                 raise StepError("the SWUpdate daemon is still busy with an install")
-            await asyncio.sleep(0.5)
+            await asyncio.sleep(_PAUSE)
+
+    async def _send(self, job: Job, image: Path, arguments: list[str], sockets: Path) -> Completed:
+        if (await asyncio.to_thread(image.stat)).st_size < _SMALL_IMAGE:
+            # Its empty dry run fails, so that an outdated result cannot be a success.
+            await self.settle(job)
+        # A daemon that is still clearing up refuses, and then nothing has begun.
+        for _ in range(_TRIES_WHILE_REFUSED):
+            done = await self._run(job, [*arguments, str(image)], sockets)
+            if _REFUSED not in done.stdout:
+                break
+            await asyncio.sleep(_PAUSE)
+        return done
 
     async def _run_alone(self, job: Job, arguments: list[str]) -> Completed:
         # `-i` takes over the sockets in its TMPDIR, which would cut off a daemon. The folder is

@@ -132,7 +132,7 @@ async def test_an_install_that_the_daemon_carries_on_is_awaited(app, device, ser
         await eventually(held.exists)
 
     check = asyncio.create_task(device.check())
-    await eventually(lambda: calls.read_text().count("/dev/null") >= 2)
+    await eventually(lambda: calls.read_text().count("/dev/null") >= 3)
     hold.unlink()
     await check
 

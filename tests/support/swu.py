@@ -73,7 +73,9 @@ class SwuBuilder:
 
         `script` is a shell script that runs before anything is written.
         """
-        members = {}
+        # With a file that fits into a socket's buffer, swupdate may ask itself for the result too
+        # early, and fail.
+        members = {"padding": bytes(512 * 1024)}
 
         def member(content):
             digest = hashlib.sha256(content).hexdigest()
