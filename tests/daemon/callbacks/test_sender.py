@@ -1,4 +1,5 @@
 import asyncio
+import hashlib
 import re
 import ssl
 import uuid
@@ -250,6 +251,17 @@ async def test_the_queue_is_bounded_and_goes_with_its_url(device, server, listen
     assert await queued(device) == [str(n) for n in range(60 - sender.MAX_QUEUED_UPDATES, 60)]
     del device.settings["callbacks"]
     assert await queued(device) == []
+
+
+async def test_the_first_stored_format_is_delivered_past_a_damaged_entry(device, listener):
+    url = device.settings["callbacks"][0]["url"]
+    channel = "callback:" + hashlib.sha256(url.encode()).hexdigest()[:32]
+    stored = '{"type": "upgradeFinished", "upgradeFinished": {"upgradeId": "u", "deviceList": []}}'
+    async with device.agent() as agent:
+        messages = [Message(channel, "u", payload) for payload in ("{", "[]", stored)]
+        await agent.parts.database.transact(lambda connection: enqueue(connection, messages))
+
+    assert members(listener, "upgradeFinished") == [{"upgradeId": "u", "deviceList": []}]
 
 
 async def test_https_needs_the_listeners_authority(device, server):
