@@ -23,8 +23,10 @@ class Activity:
         self.last_error: str | None = None
         # Called after every change, even several times a second; they must return at once.
         self.watchers: list[Callable[[], None]] = []
+        self._last_wait: str | None = None
         self._files: dict[Digest, dict[str, Any]] = {}
-        self._done = 0
+        self._begun: set[Digest] = set()
+        self._done = self._moved = 0
         self._samples: deque[tuple[float, int]] = deque()
 
     def snapshot(self) -> dict[str, Any]:
@@ -38,6 +40,8 @@ class Activity:
         }
 
     def enter(self, phase: str) -> None:
+        if phase != self.phase:
+            self._last_wait = None
         self.phase, self.step = phase, None
         self.changed()
 
@@ -51,26 +55,31 @@ class Activity:
 
     def wait(self, reason: str, seconds: float | None) -> None:
         self.waiting = {"reason": reason, "until": None if seconds is None else time_after(seconds)}
-        log.info("waiting", **self.waiting)
+        # Said once while nothing happens: a line for each idle poll would wear the flash.
+        is_news = reason != self._last_wait or self.last_error
+        (log.info if is_news else log.debug)("waiting", **self.waiting)
+        self._last_wait = reason
         self.changed()
 
     def track(self, artifacts: Sequence[Artifact]) -> None:
         """Begin to follow these downloads; with none, stop."""
         self._files = {a.digest: {"name": a.filename, "done": 0, "size": a.size} for a in artifacts}
-        self._done = 0
+        self._done = self._moved = 0
+        self._begun.clear()
         self._samples.clear()
         self.changed()
 
     def fetched(self, artifact: Artifact, done: int) -> None:
         if file := self._files.get(artifact.digest):
+            # A file's first report is what was on disk already, which must not pass for speed.
+            if artifact.digest in self._begun:
+                self._moved += max(0, done - file["done"])
+            self._begun.add(artifact.digest)
             self._done += done - file["done"]
             file["done"] = done
             now = time.monotonic()
-            # What was on disk already is counted at once, and must not pass for speed.
-            if len(self._samples) == 1 and now - self._samples[0][0] < 0.2:
-                self._samples.clear()
             if not self._samples or now - self._samples[-1][0] >= 0.2:
-                self._samples.append((now, self._done))
+                self._samples.append((now, self._moved))
             while len(self._samples) > 2 and now - self._samples[0][0] > _RATE_SPAN:
                 self._samples.popleft()
             self.changed()
@@ -85,8 +94,8 @@ class Activity:
         size = sum(file["size"] or file["done"] for file in self._files.values())
         rate = 0.0
         if len(self._samples) > 1:
-            since, done_then = self._samples[0]
-            rate = max(0, self._done - done_then) / (time.monotonic() - since)
+            since, moved_then = self._samples[0]
+            rate = (self._moved - moved_then) / (time.monotonic() - since)
         active = [dict(file) for file in self._files.values() if 0 < file["done"] != file["size"]]
         return {
             "done": self._done,
