@@ -1,28 +1,19 @@
 """Runs the control API beside the daemon. Nothing that goes wrong here stops updates."""
 
 import asyncio
-import logging
+import importlib
 import socket
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from aiohttp import web
-
 from agent.daemon.control.access import apply_group, open_socket
 from agent.daemon.control.changes import following
 from agent.daemon.control.clock import notice_clock_jumps
 from agent.daemon.control.controlled import Controlled
-from agent.daemon.control.events import Events
-from agent.daemon.control.jobs import Jobs
 from agent.daemon.control.metrics import keep_metrics_file
-from agent.daemon.control.routes import Routes
 from agent.host.logs import log
-
-# For the last answers to reach their clients.
-_FAREWELL = 0.5
-_LONGEST_URL = 64 * 1024  # the longest filter, percent-encoded, fits
 
 
 @asynccontextmanager
@@ -33,7 +24,7 @@ async def serve_control(daemon: Controlled) -> AsyncIterator[None]:
         if listener := await asyncio.to_thread(open_socket, config.socket_path):
             stack.enter_context(listener)
             await asyncio.to_thread(apply_group, config)
-            await stack.enter_async_context(_answering(daemon, listener))
+            await stack.enter_async_context(_beside(_answer_when_called(daemon, listener)))
             stack.push_async_callback(asyncio.to_thread, _unlink, config.socket_path)
             await stack.enter_async_context(_beside(_follow_group(daemon, config.socket_group)))
         await stack.enter_async_context(_beside(keep_metrics_file(daemon)))
@@ -41,27 +32,19 @@ async def serve_control(daemon: Controlled) -> AsyncIterator[None]:
         yield
 
 
-@asynccontextmanager
-async def _answering(daemon: Controlled, listener: socket.socket) -> AsyncIterator[None]:
-    jobs, events = Jobs(daemon), Events(daemon)
-    logger = logging.Logger(__name__, logging.WARNING)
-    logger.addHandler(_OneLine())
-    runner = web.AppRunner(
-        Routes(daemon, jobs, events).application(),
-        access_log=None,
-        logger=logger,
-        max_line_size=_LONGEST_URL,
-        handler_cancellation=True,
-        shutdown_timeout=_FAREWELL,
-    )
-    await runner.setup()
+async def _answer_when_called(daemon: Controlled, listener: socket.socket) -> None:
+    """Most gateways never see a client, and are spared the 2 MB of aiohttp's server."""
+    loop, called = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(listener, called.set)
     try:
-        await web.SockSite(runner, listener).start()
-        yield
+        await called.wait()
     finally:
-        events.close()
-        await runner.cleanup()
-        await jobs.finish()
+        loop.remove_reader(listener)
+    with listener:  # so that no client is left waiting if this fails
+        await asyncio.to_thread(importlib.import_module, "agent.daemon.control.answering")
+        from agent.daemon.control.answering import answer_requests
+
+        await answer_requests(daemon, listener)
 
 
 async def _follow_group(daemon: Controlled, group: str | None) -> None:
@@ -77,6 +60,7 @@ async def _follow_group(daemon: Controlled, group: str | None) -> None:
 @asynccontextmanager
 async def _beside(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
     task = asyncio.create_task(work)
+    task.add_done_callback(_tell_of_failure)
     try:
         yield
     finally:
@@ -84,14 +68,11 @@ async def _beside(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
         await asyncio.wait([task])
 
 
+def _tell_of_failure(task: asyncio.Task[None]) -> None:
+    if not task.cancelled() and (error := task.exception()):
+        log.error("a part of the control API has failed; updates go on", reason=repr(error))
+
+
 def _unlink(path: Path) -> None:
     with suppress(OSError):
         path.unlink()
-
-
-class _OneLine(logging.Handler):
-    """aiohttp would print a traceback for each malformed request."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        reason = repr(record.exc_info[1]) if record.exc_info else record.getMessage()
-        log.warning("a control request failed", reason=reason)
