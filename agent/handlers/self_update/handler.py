@@ -1,0 +1,112 @@
+"""Leaves the agent's own package to the rescuer. Any other package is DebHandler's business.
+
+The old agent never gets past `install`: it stops there, and only an agent that starts while the
+new package is on trial can answer `resume` with success.
+"""
+
+import asyncio
+import os
+from pathlib import Path
+
+from agent.domain.errors import StepError, WaitError
+from agent.domain.handler import Effect, Job
+from agent.handlers.deb import DebHandler
+from agent.handlers.self_update.rescuer import Orders, Rescuer, State, systemctl
+
+PACKAGE = "soup-agent"
+_PACKAGED = Path(__file__).is_relative_to("/usr/lib/soup-agent")
+_DAEMON, _ONE_ROUND = "soup-agent.service", "soup-agent-once.service"
+_RESCUER_AT_WORK = (State.INSTALL, State.INSTALLING, State.RESTORE)
+
+
+class SelfAwareDebHandler(DebHandler):
+    async def backup(self, job: Job) -> None:
+        await super().backup(job)
+        if await self._replaces_this_agent(job):
+            if self.module.settings.irreversible:
+                raise StepError(
+                    f"{PACKAGE} keeps a way back from its own update; drop irreversible"
+                )
+            if not await asyncio.to_thread(os.path.isdir, "/run/systemd/system"):
+                raise StepError(f"{PACKAGE} can update itself only on a system that systemd runs")
+
+    async def install(self, job: Job) -> Effect:
+        if not await self._replaces_this_agent(job):
+            return await super().install(job)
+        await self._repair(job)
+        rescuer = Rescuer(job.work_dir)
+        try:
+            await rescuer.engage(await self._orders(job))
+        except (StepError, OSError):
+            # systemd may have started it all the same; then it has the last word.
+            if await rescuer.state() in (None, State.INSTALL):
+                await rescuer.dismiss()
+                raise
+        raise _make_way(job)
+
+    async def resume(self, job: Job) -> Effect | None:
+        if await self._on_trial(job):
+            await Rescuer(job.work_dir).note_arrival()
+            return Effect.DONE
+        return await super().resume(job)
+
+    async def verify(self, job: Job) -> None:
+        await self._on_trial(job)
+        await super().verify(job)
+
+    async def commit(self, job: Job) -> None:
+        if await self._on_trial(job):
+            await Rescuer(job.work_dir).dismiss()
+        await super().commit(job)
+
+    async def rollback(self, job: Job) -> Effect:
+        rescuer = Rescuer(job.work_dir)
+        state = await self._settled_state(job)
+        if state is State.TRIAL:
+            await rescuer.order(State.RESTORE)
+            raise _make_way(job)
+        if state:
+            await rescuer.dismiss()
+        # This tidies up after the rescuer, or tries again where that one got stuck.
+        return await super().rollback(job)
+
+    async def _replaces_this_agent(self, job: Job) -> bool:
+        return (
+            _PACKAGED and self.dpkg.root == Path("/") and PACKAGE in await self.package_names(job)
+        )
+
+    async def _on_trial(self, job: Job) -> bool:
+        """Raises StepError if the rescuer has given the new agent up."""
+        state = await self._settled_state(job)
+        if state in (State.RESTORED, State.STUCK):
+            raise StepError(await Rescuer(job.work_dir).reason())
+        return state is State.TRIAL
+
+    async def _settled_state(self, job: Job) -> State | None:
+        """Stops the agent, if it has come up while the rescuer has a package to change."""
+        rescuer = Rescuer(job.work_dir)
+        state = await rescuer.state() if _PACKAGED else None
+        if state in _RESCUER_AT_WORK:
+            await rescuer.wake()
+            raise _make_way(job)
+        return state
+
+    async def _orders(self, job: Job) -> Orders:
+        conffiles = [path for deb in job.files for path in await self.dpkg.conffiles_in(deb)]
+        # The old agent would refuse a new drop-in with keys that it does not know.
+        fresh = await asyncio.to_thread(lambda: [p for p in conffiles if not os.path.lexists(p)])
+        env = ["env", *(f"{name}={value}" for name, value in self.dpkg.environment.items())]
+        undo = [[*env, *command] for command in await self.undo_commands(job)]
+        daemon_pid = await systemctl("show", "--value", "--property=MainPID", _DAEMON)
+        return Orders(
+            forth=[[*env, *await self.install_command(job)]],
+            back=[["rm", "-f", "--", *fresh], *undo],
+            agent_unit=_DAEMON if daemon_pid == str(os.getpid()) else _ONE_ROUND,
+            dpkg_timeout=self.module.settings.timeout,
+            lock_timeout=self.options.lock_timeout,
+        )
+
+
+def _make_way(job: Job) -> WaitError:
+    job.stopping.set()
+    return WaitError("stopping while the agent's own package is replaced; systemd starts it again")
