@@ -35,7 +35,7 @@ class Gate:
         """Until canceled. Raises OSError if the socket breaks."""
         loop = asyncio.get_running_loop()
         server = web.Server(respond, access_log=None, logger=_SILENT, auto_decompress=False)
-        visits: dict[asyncio.Task[None], socket.socket] = {}
+        visits: set[asyncio.Task[None]] = set()
         try:
             while True:
                 with suppress(ConnectionError):
@@ -45,18 +45,15 @@ class Gate:
                         self.complain(obstacle, peer)
                     else:
                         visit = asyncio.create_task(self._visit(server, connection, peer))
-                        visits[visit] = connection
-                        visit.add_done_callback(visits.pop)
+                        visits.add(visit)
+                        visit.add_done_callback(visits.discard)
                 # A waiting connection is accepted without a pause, so a flood would never yield.
                 await asyncio.sleep(0)
         finally:
-            remaining = dict(visits)
-            for visit in remaining:
+            for visit in visits:
                 visit.cancel()
-            await asyncio.gather(*remaining, return_exceptions=True)
+            await asyncio.gather(*visits, return_exceptions=True)
             await server.shutdown(0.1)
-            for connection in remaining.values():
-                connection.close()
 
     def complain(self, reason: str, peer: str | None) -> None:
         """Each reason at most once a minute, so that no stranger can fill the log."""
@@ -76,7 +73,9 @@ class Gate:
         loop, transport = asyncio.get_running_loop(), None
         try:
             async with asyncio.timeout(CONNECTION_LIFETIME):
-                transport, _ = await loop.connect_accepted_socket(server, connection, ssl=self._tls)
+                transport, _ = await loop.connect_accepted_socket(
+                    server, connection, ssl=self._tls, ssl_shutdown_timeout=1 if self._tls else None
+                )
                 while not transport.is_closing():  # noqa: ASYNC110 (a transport has no such event)
                     await asyncio.sleep(0.05)
         except TimeoutError:
@@ -84,5 +83,5 @@ class Gate:
         except OSError:
             self.complain("the TLS handshake failed", peer)
         finally:
-            if transport:
+            if transport and not transport.is_closing():
                 transport.abort()

@@ -28,7 +28,8 @@ class Carrier:
         self.address = ("127.0.0.1", settings["port"])
 
     async def request(self, body, method="POST"):
-        url = f"https://127.0.0.1:{self.settings['port']}/any/path"
+        scheme = "https" if "cert_file" in self.settings else "http"
+        url = f"{scheme}://127.0.0.1:{self.settings['port']}/any/path"
         async with aiohttp.ClientSession() as session:
             return (await session.request(method, url, data=body, ssl=TRUST)).status
 
@@ -146,6 +147,22 @@ async def test_a_bad_request_changes_nothing(device, server, carrier):
 
         assert not agent.parts.interrupts.nudged.is_set()
         assert not await is_held(agent)
+
+
+async def test_loopback_needs_no_tls_and_survives_what_is_not_http(device, carrier, caplog):
+    del carrier.settings["cert_file"], carrier.settings["key_file"]
+    cut_short = b"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 99\r\n\r\n{"
+    async with listening(device):
+        for data in (b"\x16\x03 nonsense\r\n\r\n", cut_short):
+            reader, writer = await asyncio.open_connection(*carrier.address)
+            writer.write(data)
+            writer.write_eof()
+            await reader.read()
+            writer.close()
+
+        assert await carrier.tell("upgradeScheduled") == 200
+
+    assert not caplog.records
 
 
 async def test_another_address_is_hung_up_on(device, carrier):
