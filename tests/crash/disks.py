@@ -40,6 +40,12 @@ def with_disks(folder, work):
         return thread.submit(isolated).result()
 
 
+def join_namespace_of(thread_id):
+    descriptor = os.open(f"/proc/{thread_id}/ns/mnt", os.O_RDONLY)
+    assert _libc.setns(descriptor, _CLONE_NEWNS) == 0
+    os.close(descriptor)
+
+
 class Disks:
     """An fsync commits its whole file system's journal, so each mount point has its own image."""
 

@@ -8,10 +8,12 @@ import os
 import re
 import signal
 import stat
+import subprocess
 import sys
+import threading
 import time
 import traceback
-from contextlib import asynccontextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,11 +21,11 @@ from pydantic import BaseModel
 
 from agent.cli.main import main
 from agent.store.codec import Codec
-from tests.crash.disks import sync_file_systems
+from tests.crash.disks import join_namespace_of, sync_file_systems
 from tests.crash.points import Watcher, path_of
 
 _RUN_SECONDS = 120
-_PRELOADED = ("agent.cli.run", "agent.backends.soup.backend", "encodings.idna")
+_PRELOADED = ("agent.cli.run", "agent.cli.install", "agent.backends.soup.backend", "encodings.idna")
 
 
 @dataclass
@@ -44,8 +46,9 @@ class Launcher:
         trace, log = folder / "points.jsonl", folder / "agent.log"
         request = {"folder": folder, "arguments": arguments, "env": env, "trace": trace}
         request |= {"log": log, "crash": crash, "disks": disks, "tampering": tampering}
-        self._process.stdin.write(json.dumps(request, default=os.fspath).encode() + b"\n")
-        code = int(await self._process.stdout.readline())
+        request["thread"] = threading.get_native_id()
+        print(json.dumps(request, default=os.fspath), file=self._process.stdin, flush=True)
+        code = int(await asyncio.to_thread(self._process.stdout.readline))
         entries = [json.loads(line) for line in trace.read_text().splitlines()]
         return Run(
             code,
@@ -56,19 +59,16 @@ class Launcher:
         )
 
 
-@asynccontextmanager
-async def open_launcher():
-    process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-m", __name__),
+@contextmanager
+def open_launcher():
+    with subprocess.Popen(
+        [sys.executable, "-m", __name__],
         cwd=Path(__file__).parents[2],
-        stdin=asyncio.subprocess.PIPE,
-        stdout=asyncio.subprocess.PIPE,
-    )
-    try:
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
         yield Launcher(process)
-    finally:
-        process.stdin.close()
-        await process.wait()
 
 
 def _warm_up():
@@ -93,8 +93,10 @@ def _serve():
         print(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), flush=True)
 
 
-def _be_agent(folder, arguments, env, trace, log, crash, disks, tampering):
+def _be_agent(folder, arguments, env, trace, log, crash, disks, tampering, thread):
     try:
+        if disks:
+            join_namespace_of(thread)
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), 1)
         os.dup2(1, 2)

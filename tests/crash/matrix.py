@@ -41,24 +41,24 @@ class Tally:
     def check(self):
         print(self)
         summaries = [failure.partition("\n")[0] for failure in self.failures]
-        assert not self.failures, "\n".join([*summaries, "", "The first:", self.failures[0]])
+        assert not self.failures, "\n".join(summaries)
         assert self.crashed or _CHOSEN
 
 
 def cases_of(outcome, *, thorough):
-    """Unless `thorough`: only while the update has a work folder, and only one of the two moments
-    between neighbouring points. The rest is the same in every scenario."""
+    """Unless `thorough`, leaves out what comes before and after the transaction, which is the same
+    for every handler, and the moment after a point, which is the one before the next."""
     points = [(n, point) for n, run in enumerate(outcome.runs) for point in run.points]
     if not thorough:
         first = next(at for at, (_, point) in enumerate(points) if "state/work/*/system" in point)
         last = next(at for at, (_, point) in enumerate(points) if "delete open_update" in point)
-        points = [(n, p) for n, p in points[first : last + 1] if not _MAY_NOT_OCCUR.search(p)]
+        points = [(n, p) for n, p in points[first : last + 2] if not _MAY_NOT_OCCUR.search(p)]
     for number, point in points:
-        if thorough:
-            yield Case(number, point, "before")
+        yield Case(number, point, "before")
         if seconds := outcome.runs[number].seconds.get(point):
             yield Case(number, point, "during", seconds / 2)
-        yield Case(number, point, "after")
+        if thorough:
+            yield Case(number, point, "after")
 
 
 async def explore(trial, sample, *, thorough=False, twice=False):
@@ -78,6 +78,7 @@ async def explore(trial, sample, *, thorough=False, twice=False):
         try:
             crashes = (await trial.run(case, undisturbed)).crashes
         except BrokenPromiseError as error:
+            print(error, flush=True)
             tally.failures.append(str(error))
             continue
         tally.crashed += crashes > 0

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from agent.simulator import Image, Script
 from tests.crash.points import HALFWAY
@@ -29,6 +29,7 @@ class Part:
 class Setup:
     parts: list[Part]
     scripts: list[Script] = field(default_factory=list)
+    from_bundle: bool = False
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,11 @@ def reboot(machine):
     yield Setup([replaced_file(machine), loaded_at_boot(machine), flashed(machine)])
 
 
+@scenario("file", "command")
+def bundle(machine):
+    yield Setup([replaced_file(machine), flashed(machine)], from_bundle=True)
+
+
 def _add_rig(name, handler, rig_class):
     has_slots = issubclass(rig_class, SlottedRig)
     needs_root = getattr(rig_class, "needs_root", False)
@@ -146,9 +152,14 @@ def _add_rig(name, handler, rig_class):
         handler, name=name, on_disks=handler != "rauc", has_slots=has_slots, needs_root=needs_root
     )
     def with_rig(machine):
-        with rig_class(machine.device, "app") as rig:
+        with rig_class(machine.device, "gw") as rig:
             machine.on_boot.append(rig.reboot)
-            yield Setup([Part(rig.id, rig.images(), rig.version, rig.leftovers), flashed(machine)])
+            # Signed images differ from one trial to the next, and so would their default names.
+            images = [
+                replace(one, filename=one.filename or f"{n}.bin")
+                for n, one in enumerate(rig.images())
+            ]
+            yield Setup([Part(rig.id, images, rig.version, rig.leftovers), flashed(machine)])
 
 
 for _handler in sorted(RIGS.keys() - {h for s in SCENARIOS.values() for h in s.handlers}):

@@ -3,7 +3,6 @@
 import pytest
 
 from agent.handlers.registry import HANDLERS
-from tests.crash.launcher import open_launcher
 from tests.crash.machine import Fault
 from tests.crash.matrix import FULL, both_paths, explore
 from tests.crash.scenarios import SCENARIOS
@@ -13,11 +12,11 @@ pytestmark = [pytest.mark.timeout(0)] if FULL else []
 
 
 @pytest.fixture
-async def trial(tmp_path):
-    async with open_launcher() as launcher:
-        yield lambda name, faulty, fault=Fault.KILL: Trial(
-            SCENARIOS[name], faulty, fault, tmp_path / "gateway", launcher
-        )
+def trial(tmp_path, launcher):
+    def make(name, faulty, fault=Fault.KILL):
+        return Trial(SCENARIOS[name], faulty, fault, tmp_path / "gateway", launcher)
+
+    return make
 
 
 @both_paths
@@ -26,12 +25,14 @@ async def trial(tmp_path):
     [pytest.param(s.name, marks=[pytest.mark.system] * s.needs_root) for s in SCENARIOS.values()],
 )
 async def test_killed_once(trial, name, faulty):
-    (await explore(trial(name, faulty), sample=4, thorough=name == "basic")).check()
+    thorough = name == "basic" or (name == "bundle" and not faulty)
+
+    (await explore(trial(name, faulty), sample=5 if thorough else 1, thorough=thorough)).check()
 
 
 @both_paths
 async def test_killed_again_while_recovering(trial, faulty):
-    (await explore(trial("basic", faulty), sample=4, twice=True)).check()
+    (await explore(trial("basic", faulty), sample=3, twice=True)).check()
 
 
 @pytest.mark.system

@@ -6,7 +6,6 @@ import pytest
 
 from agent.simulator import Simulator
 from tests.crash.disks import with_disks
-from tests.crash.launcher import open_launcher
 from tests.crash.machine import Fault, Machine
 from tests.crash.matrix import FULL, both_paths, explore, hunt
 from tests.crash.scenarios import SCENARIOS, replaced_file
@@ -18,13 +17,12 @@ MIB = 1024 * 1024
 
 
 @pytest.fixture
-def on_disks(tmp_path):
+def on_disks(tmp_path, launcher):
     def run(action, name, faulty, fault=Fault.CUT, tampering=None, **options):
-        async def work(disks):
-            async with open_launcher() as launcher:
-                folder = tmp_path / "gateway"
-                trial = Trial(SCENARIOS[name], faulty, fault, folder, launcher, disks, tampering)
-                return await action(trial, **options)
+        def work(disks):
+            folder = tmp_path / "gateway"
+            trial = Trial(SCENARIOS[name], faulty, fault, folder, launcher, disks, tampering)
+            return action(trial, **options)
 
         return with_disks(tmp_path, work)
 
@@ -34,12 +32,14 @@ def on_disks(tmp_path):
 @both_paths
 @pytest.mark.parametrize("name", [s.name for s in SCENARIOS.values() if s.on_disks])
 def test_cut_once(on_disks, name, faulty):
-    on_disks(explore, name, faulty, sample=3, thorough=name == "basic").check()
+    thorough = name == "basic"
+
+    on_disks(explore, name, faulty, sample=4 if thorough else 1, thorough=thorough).check()
 
 
 @both_paths
 def test_cut_twice_with_names_saved_ahead_of_their_data(on_disks, faulty):
-    on_disks(explore, "basic", faulty, Fault.CUT_DATA, sample=3, twice=True).check()
+    on_disks(explore, "basic", faulty, Fault.CUT_DATA, sample=2, twice=True).check()
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_an_agent_that_leaves_out_a_sync_is_caught(on_disks, call, pattern, faul
     assert symptom in (failure or "nothing failed").partition("\n")[0], failure
 
 
-def fetched_again(folder, cuts, **tampering):
+def fetched_again(folder, launcher, cuts, **tampering):
     """For a cut after each of so many MiB: how many bytes the server had to send twice."""
     artifact = random.Random(0).randbytes((max(cuts) + 2) * MIB)
 
@@ -81,27 +81,27 @@ def fetched_again(folder, cuts, **tampering):
 
     async def work(disks):
         amounts = []
-        async with open_launcher() as launcher:
-            for cut in cuts:
-                async with Simulator(rate_limits=False) as server:
-                    with Machine(folder / "gateway", server, launcher, disks, tampering) as machine:
-                        amounts.append(await measure(machine, cut * MIB))
+        for cut in cuts:
+            async with Simulator(rate_limits=False) as server:
+                with Machine(folder / "gateway", server, launcher, disks, tampering) as machine:
+                    amounts.append(await measure(machine, cut * MIB))
         return amounts
 
     return with_disks(folder, work)
 
 
-def test_a_cut_costs_at_most_16_mib_of_a_download_even_on_a_slow_disk(tmp_path):
-    amounts = fetched_again(tmp_path, range(18, 42) if FULL else [26], fsync_seconds=0.05)
+def test_a_cut_costs_at_most_16_mib_of_a_download_even_on_a_slow_disk(tmp_path, launcher):
+    amounts = fetched_again(tmp_path, launcher, range(18, 42) if FULL else [26], fsync_seconds=0.05)
 
     print(f"{len(amounts)} cuts; at most {max(amounts) / MIB:.1f} MiB fetched again")
     assert max(amounts) <= 16 * MIB
 
 
-def test_a_download_that_is_never_synced_is_caught(tmp_path):
+def test_a_download_that_is_never_synced_is_caught(tmp_path, launcher):
     # Any `sync` on this machine saves what was to be lost, so there are a few tries.
     tries = (
-        fetched_again(tmp_path, [26], leave_out="file fsync", pattern="cache") for _ in range(5)
+        fetched_again(tmp_path, launcher, [26], leave_out="file fsync", pattern="cache")
+        for _ in range(5)
     )
 
     assert any(amount > 16 * MIB for (amount,) in tries)

@@ -1,17 +1,21 @@
 """One update on a fresh machine, with crashes, and the promise checked at its end."""
 
+import hashlib
 import re
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 
+from agent.backends.bundle.writer import Contents, write_bundle
 from agent.domain.errors import Cause
+from agent.domain.recipe import Digest
 from agent.simulator import Simulator
 from tests.crash.machine import Fault, Machine
 from tests.support.device import NEW, OLD
-from tests.support.releases import offer, reported_versions
+from tests.support.releases import offer, reported_versions, statuses
 
 TRY_LATER = 75
 _MAX_RUNS = 8
+_BUNDLE = "release.soup"
 _DEBRIS = re.compile(r"\.soup-|\.part$|\.marks$|state/work/|state/reserve|\.damaged")
 
 
@@ -85,25 +89,36 @@ class Trial:
         assert set(_versions(setup).values()) == {OLD}
         if self.faulty:
             (machine.targets / "faulty").touch()
-        # Checking a signature writes nothing, and takes as long as all the rest.
-        machine.device.settings["trust"] = {"allow_unsigned": True}
-        images = [image for part in setup.parts for image in part.images]
-        await offer(machine.server, *images, scripts=setup.scripts, signature="none")
+        server, images = machine.server, [image for part in setup.parts for image in part.images]
+        if setup.from_bundle:
+            recipe = await server.publish(NEW, images)
+            server.withdraw()
+            _write_bundle(machine.folder / _BUNDLE, recipe)
+        else:
+            # Checking a signature writes nothing, and takes as long as all the rest.
+            machine.device.settings["trust"] = {"allow_unsigned": True}
+            await offer(server, *images, scripts=setup.scripts, signature="none")
         machine.sync()
 
     async def _drive(self, machine, setup, case):
-        outcome = Outcome()
+        outcome, install = Outcome(), ("install", machine.folder / _BUNDLE)
         for number in range(_MAX_RUNS):
-            run = await machine.run("run", "--once", crash=case and case.crash_in(number))
+            command = install if setup.from_bundle and number == 0 else ("run", "--once")
+            run = await machine.run(*command, crash=case and case.crash_in(number))
             outcome.runs.append(run)
             if run.died_at:
                 await machine.suffer(self.fault)
-            elif run.code != TRY_LATER:
+            elif run.code != TRY_LATER and command != install:
                 break
             await machine.reboot_if_asked()
             _check_reports_are_true(machine, setup)
         else:
             raise AssertionError(f"the update has not ended after {_MAX_RUNS} runs")
+        if setup.from_bundle and _never_began(machine, outcome):
+            _check_reports_are_true(machine, setup)
+            machine.server.update_reports.clear()
+            await machine.run(*install)
+            await machine.run("run", "--once")
         assert not machine.processes(), "a process was left behind"
         if machine.loses_writes:
             # What was reported must outlast one more cut.
@@ -131,6 +146,22 @@ class Trial:
         assert report["code"] in allowed, f"the crash changed the outcome: {report['messages']}"
 
 
+def _write_bundle(path, recipe):
+    files = {}
+    for data in recipe.artifacts.values():
+        digest = Digest("sha256", hashlib.sha256(data).hexdigest())
+        files[digest] = path.with_name(digest.hex)
+        files[digest].write_bytes(data)
+    contents = Contents(recipe.file, tuple(recipe.signatures.values()), files)
+    write_bundle(path, contents, lambda *_: None)
+
+
+def _never_began(machine, outcome):
+    """Nobody offers a bundle again: up to its first step, a crash means repeating `install`."""
+    first, reports = outcome.runs[0], statuses(machine.server)
+    return first.died_at and "installing" not in first.output and reports in ([], ["CANCELED"])
+
+
 def _versions(setup):
     return {part.id: part.version() for part in setup.parts}
 
@@ -147,6 +178,10 @@ def _check_reports_are_true(machine, setup):
 def _check_tidy(machine, setup, undisturbed):
     paths = (path for top in (machine.state, machine.targets) for path in top.rglob("*"))
     files = {str(path.relative_to(machine.folder)) for path in paths}
+    for part in setup.parts:
+        for image in part.images:
+            digest = hashlib.sha256(image.content).hexdigest()
+            files = {name.replace(digest, f"of-{part.id}") for name in files}
     left = set(filter(_DEBRIS.search, files))
     left |= {str(path) for part in setup.parts for path in part.leftovers()}
     left |= files - undisturbed.files if undisturbed else set()
