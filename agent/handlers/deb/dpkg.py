@@ -35,7 +35,6 @@ class Record:
 
     package: Package
     status: str
-    provides: tuple[str, ...] = ()
 
     @property
     def present(self) -> bool:
@@ -97,15 +96,12 @@ class Dpkg:
 
     async def records(self, *names: str) -> list[Record]:
         """Of the named packages that dpkg knows, or of all."""
-        form = f"--showformat={_FIELDS}\t${{db:Status-Status}}\t${{Provides}}\n"
+        form = f"--showformat={_FIELDS}\t${{db:Status-Status}}\n"
         completed = await self._ask("dpkg-query", *self._where, form, "--show", "--", *names)
         if completed.code != 1:  # 1: a name is unknown
             completed.check()
         rows = (line.split("\t") for line in os.fsdecode(completed.stdout).splitlines())
-        return [
-            Record(Package(*row[:3]), row[3], tuple(m[1] for m in _RELATION.finditer(row[4])))
-            for row in rows
-        ]
+        return [Record(Package(*fields), status) for *fields, status in rows]
 
     async def record(self, name: str, architecture: str = "") -> Record | None:
         """If several architectures have the name, the one given is preferred."""
@@ -152,14 +148,11 @@ class Dpkg:
     async def replaced_by(self, deb: Path) -> list[Record]:
         """The installed packages that it may take files from, or push out altogether."""
         field = _text(await self._ask("dpkg-deb", "--field", str(deb), "Replaces"))
-        relations = _RELATION.findall(field)
-        present = [record for record in await self.records() if record.present] if relations else []
         return [
             record
-            for name, relation, version in relations
-            for record in present
-            if (name in record.provides and not relation)
-            or (name == record.package.name and await self._holds(record, relation, version))
+            for name, relation, version in _RELATION.findall(field)
+            for record in await self.records(name)
+            if record.present and await self._holds(record, relation, version)
         ]
 
     async def _holds(self, record: Record, relation: str, version: str) -> bool:

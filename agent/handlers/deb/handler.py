@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -27,6 +28,12 @@ from agent.store.codec import Codec
 
 NOT_INSTALLED = "0"  # older than any real version, in recipe queries too
 _LOCK_POLL = 0.1
+_TAIL = 8192
+_CHATTER = re.compile(
+    r"^(?:Selecting|\(Reading|Preparing|Unpacking|Setting up|Processing triggers) .*"
+    r"|^Errors were encountered[\s\S]*",
+    re.MULTILINE,
+)
 # Other modules' packages go back one by one, so relations may not hold in between.
 _GOING_BACK = ("--force-depends", "--force-breaks", "--force-downgrade")
 
@@ -317,8 +324,10 @@ def _remove_unless_used(path: Path) -> None:
 
 
 def _complaint(output: Path) -> str:
-    """The end of dpkg's output, as one line."""
+    """The end of dpkg's output as one line, without its chatter and the work folder's paths."""
     with suppress(FileNotFoundError), output.open("rb") as file:
-        file.seek(max(0, output.stat().st_size - 4096))
-        return printable(" ".join(file.read(4096).decode(errors="replace").split())[-400:], 400)
+        file.seek(max(0, output.stat().st_size - _TAIL))
+        text = _CHATTER.sub("", file.read(_TAIL).decode(errors="replace"))
+        text = re.sub(re.escape(str(output.parents[1])) + "/[^/]+/", "", text)
+        return printable(" ".join(text.split())[-400:], 400)
     return ""
