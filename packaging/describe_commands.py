@@ -46,11 +46,7 @@ def walk(context: click.Context) -> Iterator[click.Context]:
     yield context
     if isinstance(group := context.command, click.Group):
         for name in group.list_commands(context):
-            try:
-                command = group.get_command(context, name)
-            except (AttributeError, ImportError) as error:
-                print(f"warning: the command {name} is left out: {error}", file=sys.stderr)
-                continue
+            command = group.get_command(context, name)
             if command and not command.hidden:
                 yield from walk(click.Context(command, context, name))
 

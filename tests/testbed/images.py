@@ -14,4 +14,6 @@ def container_image(release):
 def arm64_image():
     """Only unpacked: for qemu-user."""
     packages = ("python3", "python3-systemd", "libstdc++6", "dash")
-    return rootfs(SUITES["12"], packages, "arm64", variant="extract")
+    # Bytecode is the same on any processor, and compiling it under emulation is slow.
+    hook = '--extract-hook=/usr/bin/python3 -m compileall -q "$1/usr/lib/python3.11"'
+    return rootfs(SUITES["12"], packages, "arm64", variant="extract", options=[hook])

@@ -24,7 +24,6 @@ def test_the_arm64_package_runs_the_demo(tmp_path):
     python.chmod(0o755)
     (tmp_path / "usr/lib/python3.11").symlink_to(root / "usr/lib/python3.11")
     private = tmp_path / "usr/lib/soup-agent"
-    # Bytecode is the same on any processor, and compiling it under emulation is slow.
     subprocess.run(["/usr/bin/python3", "-m", "compileall", "-q", private], check=True)
 
     def run(*arguments):
