@@ -7,7 +7,7 @@ Any method may raise TryLaterError (unreachable, or an answer that makes no sens
 from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from agent.domain.recipe import Artifact, Recipe
 from agent.domain.report import UpdateReport
@@ -62,6 +62,14 @@ class ArtifactSource(Protocol):
         Raises TransientError if another attempt may work, and UpdateError if the source says
         that it does not have the artifact or will not hand it out.
         """
+
+
+@runtime_checkable
+class Canceling(Protocol):
+    """A backend whose server can take an offer back in so many words."""
+
+    async def is_canceled(self, offer: Offer) -> bool:
+        """Only looks. The update's final report answers the server."""
 
 
 class Backend(ArtifactSource, Protocol):

@@ -132,7 +132,7 @@ def may_repeat(update: Update) -> bool:
 def may_cancel(update: Update) -> bool:
     if update.phase in UNTOUCHED:
         return True
-    if update.phase in (Phase.COMMITTING, Phase.ROLLING_BACK):
+    if update.phase not in (Phase.INSTALLING, Phase.REBOOTING, Phase.VERIFYING):
         return False
     touched = indexes_of(_begun(update), Action.INSTALL)
     return not any(update.plan.changes[n].irreversible for n in touched)

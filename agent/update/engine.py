@@ -21,6 +21,7 @@ from agent.host.space import is_disk_full, no_space
 from agent.store.database import RESERVE
 from agent.store.outbox import MAX_MESSAGES, Outbox
 from agent.store.reading import SERVER_CHANNEL
+from agent.update.late_cancel import heeding_cancel
 from agent.update.parts import Parts
 from agent.update.performer import Performer
 from agent.update.planner import Planner
@@ -203,7 +204,8 @@ class Engine:
         except OSError as error:
             raise no_space(parts.folder.work, RESERVE) if is_disk_full(error) else error from None
         await self._recorder.save(update, phase=Phase.INSTALLING, first_boot=boot_id)
-        await self._install(update, system)
+        async with heeding_cancel(parts, backend, update):
+            await self._install(update, system)
 
     async def _install(self, update: Update, system: System | None) -> None:
         parts = self._parts

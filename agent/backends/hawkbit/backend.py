@@ -95,6 +95,13 @@ class HawkbitBackend:
         log.info("accepted a cancellation", action=action_id)
         return True
 
+    async def is_canceled(self, offer: Offer) -> bool:
+        _, pending = await self._controller.poll()
+        return pending is not None and (pending.relation, pending.id) == (
+            wire.CANCEL,
+            offer.action_id,
+        )
+
     async def _read(self, pending: wire.Pending) -> _Action | None:
         deployment = await self._controller.deployment(pending)
         if deployment is None:

@@ -81,7 +81,7 @@ async def test_an_acceptance_whose_reply_is_lost_installs_nothing(device, server
 
 
 @pytest.mark.parametrize(("healthy", "state"), [(True, "finished"), (False, "error")])
-async def test_a_cancellation_during_the_install_is_refused(device, server, healthy, state):
+async def test_a_cancellation_that_is_seen_too_late_is_refused(device, server, healthy, state):
     device.modules["pump"]["backup"] = sh(
         'cp pump.bin "$SOUP_WORK_DIR/previous"; touch begun; until [ -e go ]; do sleep 0.02; done'
     )
@@ -95,6 +95,19 @@ async def test_a_cancellation_during_the_install_is_refused(device, server, heal
 
     assert (action.state, action.history[-2]) == (state, "cancel rejected")
     assert device.contents()["pump"] == (NEW if healthy else OLD)
+
+
+async def test_a_cancellation_during_the_health_check_rolls_back(device, server):
+    server.sleep = "00:00:01"
+    device.modules["pump"] |= {"health": traced("health", "false"), "health_timeout": "5m"}
+    action = server.assign("os", "pump")
+    check = asyncio.create_task(device.check())
+    await eventually(lambda: "health pump" in device.trace)
+    action.state = "canceling"
+
+    assert (await check)["phase"] == "canceled"
+    assert (action.state, device.contents()) == ("canceled", {"gw": OLD, "pump": OLD})
+    assert "rolled back every module" in action.details
 
 
 async def test_a_cancellation_is_not_accepted_while_a_success_is_undelivered(device, server):
