@@ -24,7 +24,7 @@ def approve(config_path: Path, recipe: str | None) -> None:
     \b
     Examples:
       soup-agent approve
-      soup-agent approve 3fa94c07
+      soup-agent approve f7e480a2a5cb
     """
     _steer(config_path, "approve", recipe)
 
@@ -40,7 +40,7 @@ def reject(config_path: Path, recipe: str | None) -> None:
     \b
     Examples:
       soup-agent reject
-      soup-agent reject 3fa94c07
+      soup-agent reject f7e480a2a5cb
     """
     _steer(config_path, "reject", recipe)
 

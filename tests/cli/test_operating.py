@@ -6,6 +6,7 @@ import os
 import pty
 import signal
 import sys
+from itertools import groupby
 
 import pytest
 
@@ -15,6 +16,7 @@ from agent.host.unix_sockets import listen
 from tests.support.control import conform_status, gate, running_daemon
 from tests.support.device import NEW, OLD, eventually, traced
 from tests.support.releases import image, offer, statuses
+from tests.support.scripted_http import scripted_server
 
 
 async def read_until(stream, text):
@@ -27,7 +29,17 @@ async def read_until(stream, text):
     return seen
 
 
-async def test_an_update_waits_for_consent_across_a_restart_and_shows_live_bars(device, server):
+@pytest.fixture
+async def listener(device):
+    async with scripted_server() as listener:
+        listener.on("/hook", b"")
+        device.settings["callbacks"] = [{"url": f"{listener.url}/hook", "account_name": "1-1"}]
+        yield listener
+
+
+async def test_an_update_waits_for_consent_across_a_restart_then_shows_bars_and_calls_back(
+    device, server, listener
+):
     device.add_file("gw")
     device.settings["policy"] = {"consent": "download"}
 
@@ -68,6 +80,10 @@ async def test_an_update_waits_for_consent_across_a_restart_and_shows_live_bars(
             server.clear_faults()
             await read_until(reader, "succeeded")
             await server.until(lambda: statuses(server) == ["FINISHED"])
+            await eventually(lambda: listener.requests[-1].json["type"] == "upgradeFinished")
+        # The kill may have come between a delivery and its record, which repeats it.
+        heard = [kind for kind, _ in groupby(r.json["type"] for r in listener.requests)]
+        assert heard == ["newFirmware", "upgradeScheduled", "upgradeProgress", "upgradeFinished"]
         watch.send_signal(signal.SIGINT)
         assert await watch.wait() == 0
     finally:

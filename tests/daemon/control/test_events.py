@@ -1,5 +1,6 @@
 import asyncio
 import socket
+import time
 
 from agent.daemon.control import events
 from tests.support.control import running_daemon
@@ -32,16 +33,16 @@ async def test_a_burst_of_changes_is_thinned_out_and_ends_with_the_latest(device
     device.add("gw")
     async with running_daemon(device) as api:
         await api.at_rest()
-        stream = api.statuses()
+        start, stream = time.monotonic(), api.statuses()
         await anext(stream)
-        for number in range(1, 1001):
-            api.daemon.activity.begin_step("counting", number, 1000)
-            await asyncio.sleep(0)
+        for number in range(1, 101):
+            api.daemon.activity.begin_step("counting", number, 100)
+            await asyncio.sleep(0.005)
 
         seen = [await anext(stream)]
-        while seen[-1]["step"]["number"] < 1000:
+        while seen[-1]["step"]["number"] < 100:
             seen.append(await anext(stream))
-        assert len(seen) < 100
+        assert len(seen) <= (time.monotonic() - start) * 5
 
 
 async def test_a_stuck_listener_holds_nothing_up_and_loses_its_place(device, server, monkeypatch):
