@@ -6,12 +6,13 @@ import hashlib
 import stat
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 from agent.artifacts.bandwidth import Pacer
+from agent.artifacts.deltas import Deltas, Installed
 from agent.artifacts.download import HASH_NAMES, Download, Link
 from agent.artifacts.partial import DATA_SUFFIX, MARKS_SUFFIX, MIB
 from agent.artifacts.threads import in_thread, stoppable, to_the_end
@@ -49,9 +50,14 @@ class Cache:
         retry: RetryPolicy,
         *,
         bandwidth_limit: int | None = None,
+        installed: Installed | None = None,
+        on_start: Callable[[Sequence[Artifact]], None] = lambda transfers: None,
         on_progress: Callable[[Artifact, int], None] = lambda artifact, held: None,
     ) -> None:
         """Bring every artifact into the cache. The first failure stops the other downloads.
+
+        A patch stands in for an artifact where the cache or an `installed` file is its base.
+        `on_start` hears what is really transferred, and again if patches fail.
 
         Raises UpdateError for wrong bytes or a lasting refusal, and TryLaterError for trouble with
         the network or the disk. Then, as on cancellation, what has arrived is kept.
@@ -64,7 +70,8 @@ class Cache:
             try:
                 with self._disk_errors(passing_full=True):
                     await in_thread(partial(self._prepare, wanted))
-                    await self._fetch_all(wanted, link)
+                    deltas = Deltas(self._folder, wanted, installed or {})
+                    await self._fetch_all(wanted, deltas, link, on_start)
             except OSError:
                 needed = max(await self.missing_bytes(wanted), 1)
                 raise await asyncio.to_thread(no_space, self._folder, needed) from None
@@ -85,31 +92,50 @@ class Cache:
             with self._disk_errors():
                 await in_thread(partial(self._remove_others, kept))
 
-    async def _fetch_all(self, wanted: list[Artifact], link: Link) -> None:
-        queue = iter(wanted)
+    async def _fetch_all(
+        self,
+        wanted: list[Artifact],
+        deltas: Deltas,
+        link: Link,
+        on_start: Callable[[Sequence[Artifact]], None],
+    ) -> None:
+        shortcuts = []
+        if any(artifact.deltas for artifact in wanted):
+            shortcuts = await stoppable(lambda stop: deltas.choose(self._missing(wanted), stop))
+        by_patch = {shortcut.patch.digest: shortcut for shortcut in shortcuts}
+        patches = {shortcut.artifact.digest: shortcut.patch for shortcut in shortcuts}
+        faults: dict[Digest, str | None] = {}
+        fetch = partial(self._fetch_one, link=link)
 
-        async def work() -> None:
-            for artifact in queue:
-                await self._fetch_one(artifact, link)
+        async def transfer(file: Artifact) -> None:
+            if shortcut := by_patch.get(file.digest):
+                faults[file.digest] = await deltas.download(shortcut, fetch, link.source)
+            else:
+                await fetch(file)
 
-        workers = [asyncio.create_task(work()) for _ in wanted[:MAX_PARALLEL]]
-        try:
-            await asyncio.gather(*workers)
-        finally:
-            for worker in workers:
-                worker.cancel()
-            await to_the_end(asyncio.gather(*workers, return_exceptions=True))
+        on_start(transfers := [patches.get(artifact.digest, artifact) for artifact in wanted])
+        await _in_parallel(transfer, transfers)
+        left = []
+        for shortcut in shortcuts:  # one at a time, for the memory's sake
+            if await stoppable(partial(deltas.finish, shortcut, faults[shortcut.patch.digest])):
+                await self._note_proof(shortcut.artifact)
+            else:
+                left.append(shortcut.artifact)
+        if left:
+            on_start(left)
+            await _in_parallel(fetch, left)
 
     async def _fetch_one(self, artifact: Artifact, link: Link) -> None:
         path = self._path(artifact)
         if await stoppable(partial(self._fault, artifact, _PROOF_AGE)):
             await Download(artifact, path, link).run()
-            self._proofs[artifact.digest] = (
-                await asyncio.to_thread(stamp_of, path),
-                time.monotonic(),
-            )
+            await self._note_proof(artifact)
         else:
             link.on_progress(artifact, self._proofs[artifact.digest][0].size)
+
+    async def _note_proof(self, artifact: Artifact) -> None:
+        stamp = await asyncio.to_thread(stamp_of, self._path(artifact))
+        self._proofs[artifact.digest] = stamp, time.monotonic()
 
     def _path(self, artifact: Artifact, suffix: str = "") -> Path:
         return self._folder / f"{artifact.digest}{suffix}"
@@ -167,6 +193,22 @@ class Cache:
                 raise
             reason = error.strerror or error
             raise TryLaterError(f"cannot use the cache {self._folder}: {reason}") from None
+
+
+async def _in_parallel(fetch: Callable[[Artifact], Awaitable[None]], files: list[Artifact]) -> None:
+    queue = iter(files)
+
+    async def work() -> None:
+        for file in queue:
+            await fetch(file)
+
+    workers = [asyncio.create_task(work()) for _ in files[:MAX_PARALLEL]]
+    try:
+        await asyncio.gather(*workers)
+    finally:
+        for worker in workers:
+            worker.cancel()
+        await to_the_end(asyncio.gather(*workers, return_exceptions=True))
 
 
 def _distinct(artifacts: Iterable[Artifact]) -> list[Artifact]:

@@ -1,7 +1,7 @@
 """One recipe on disk, with the files beside it. Everything here blocks."""
 
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from difflib import get_close_matches
@@ -13,7 +13,7 @@ from agent.domain.json_text import parse_json
 from agent.domain.text import decode
 from agent.host.files import MAX_TEXT_FILE
 from agent.simulator.drafts import complete, describe_artifact, measure
-from agent.simulator.patterns import NOT_EMPTY, Pattern
+from agent.simulator.patterns import NOT_EMPTY, SHA256, Pattern
 from agent.simulator.recipes import (
     Content,
     Document,
@@ -25,7 +25,7 @@ from agent.simulator.recipes import (
 )
 
 _FILE_NAME = Pattern(r"(?!\.\.?\Z)[^/\0]+", "the name of a file beside the recipe")
-_ENTRY_KEYS = ("_url", "_moduleQuery", "_moduleCountQuery", "_targetQuery", "_order")
+_ENTRY_KEYS = ("_url", "_moduleQuery", "_moduleCountQuery", "_targetQuery", "_order", "_deltas")
 
 Stamp = tuple[int, int, int] | None
 
@@ -96,14 +96,14 @@ class RecipeFile:
 
     def _artifacts(self, document: Document, fill_in: bool) -> dict[str, Content]:
         files = []
-        for place, entry in entries(document, "images", "scripts"):
+        for place, entry in _files_named(document):
             path = self.path.parent / _FILE_NAME.check(entry.get("filename"), f"{place}.filename")
             self.stamps[path] = _stamp(path)
             files.append((place, entry, path))
         artifacts: dict[str, Content] = {}
         for place, entry, path in files:
-            if "_url" in entry and urlsplit(NOT_EMPTY.check(entry["_url"], f"{place}._url")).netloc:
-                continue  # another server has the file
+            if _is_elsewhere(entry, place):
+                continue
             if not path.is_file():
                 raise ValueError(f"{place} needs the file {path.name}; put it beside the recipe")
             size, digest = measure(path)
@@ -123,6 +123,28 @@ class RecipeFile:
             for key in entry:
                 if key not in _ENTRY_KEYS and (near := get_close_matches(key, _ENTRY_KEYS, 1, 0.8)):
                     self.notes.append(f"{place}.{key} has no effect; did you mean {near[0]}?")
+
+
+def _files_named(document: Document) -> Iterator[tuple[str, Document]]:
+    """Images, scripts, and those of their patches that are ours to serve."""
+    for place, entry in entries(document, "images", "scripts"):
+        yield place, entry
+        deltas = entry.get("_deltas") or []
+        if not isinstance(deltas, list) or not all(isinstance(d, dict) for d in deltas):
+            raise ValueError(f"{place}._deltas must be a list of objects")
+        for index, delta in enumerate(deltas):
+            where = f"{place}._deltas[{index}]"
+            SHA256.check(delta.get("from"), f"{where}.from")
+            if "url" in delta:
+                delta["_url"] = delta.pop("url")
+            if not _is_elsewhere(delta, where):
+                yield where, delta
+
+
+def _is_elsewhere(entry: Document, place: str) -> bool:
+    """Whether another server has the file."""
+    url = NOT_EMPTY.check(entry["_url"], f"{place}._url") if "_url" in entry else ""
+    return bool(urlsplit(url).netloc)
 
 
 def _read_small(path: Path) -> bytes:

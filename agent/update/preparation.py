@@ -16,6 +16,8 @@ from agent.domain.errors import (
     WaitError,
 )
 from agent.domain.memory import BUNDLE_SOURCE
+from agent.domain.plan import Plan
+from agent.domain.recipe import Digest
 from agent.domain.system import System
 from agent.domain.transaction import CANCELED_BY_OPERATOR
 from agent.domain.update import Phase, Update
@@ -112,7 +114,7 @@ class Preparation:
         needs.append((folder.work, RESERVE + sum(s for s in sizes if s <= MAX_PRIVATE_COPY)))
         needs.append((folder.cache, await self._cache.missing_bytes(plan.artifacts)))
         try:
-            await asyncio.to_thread(require_space, needs)
+            await self._make_room(needs)
         except NoSpaceError:
             reason = "there is not enough disk space"
             with suppress(NoSpaceError):
@@ -121,16 +123,29 @@ class Preparation:
                 )
             raise
 
+    async def _make_room(self, needs: list[tuple[Path, int]]) -> None:
+        """Patches, and bases that are kept only for them, must not crowd out the update."""
+        try:
+            await asyncio.to_thread(require_space, needs)
+        except NoSpaceError:
+            artifacts = self._update.plan.artifacts
+            if not any(artifact.deltas for artifact in artifacts):
+                raise
+            held = (await self._parts.journal.known()).held_digests
+            await self._cache.prune({artifact.digest for artifact in artifacts} | held)
+            await asyncio.to_thread(require_space, needs)
+
     async def _download(self) -> None:
         parts, artifacts = self._parts, self._update.plan.artifacts
         is_local = self._update.source == BUNDLE_SOURCE
-        parts.activity.track(artifacts)
         fetching = asyncio.create_task(
             self._cache.fetch(
                 artifacts,
                 self._backend,
                 parts.retry,
                 bandwidth_limit=None if is_local else parts.policy.config.bandwidth_limit,
+                installed=_installed_files(self._update.plan),
+                on_start=parts.activity.track,
                 on_progress=parts.activity.fetched,
             )
         )
@@ -177,3 +192,13 @@ class Preparation:
         if recipe is None or recipe.fingerprint != self._update.plan.recipe.fingerprint:
             raise WithdrawnError
         self._offer, self._confirmed = offer, time.monotonic()
+
+
+def _installed_files(plan: Plan) -> dict[Digest, list[Path]]:
+    """For each artifact, the paths that it replaces: they may be the base of a patch."""
+    files: dict[Digest, list[Path]] = {}
+    for change in plan.changes:
+        if (target := Path(change.traits.target or "")).is_absolute():
+            for artifact in change.image.artifacts:
+                files.setdefault(artifact.digest, []).append(target)
+    return files

@@ -1,0 +1,146 @@
+"""What a server sees of a fleet: the real Schedule and RetryPolicy, in virtual time.
+
+Run it with `python -m tests.benchmarks.fleet`.
+"""
+
+import asyncio
+import math
+import random
+import selectors
+import sys
+from bisect import bisect_left
+from dataclasses import dataclass
+from unittest.mock import patch
+
+from agent.config.server import ServerConfig
+from agent.daemon.schedule import Schedule
+from agent.domain.errors import TransientError
+from agent.host.retry import RetryPolicy
+
+AGENTS = 10_000
+INTERVAL = ServerConfig.model_fields["poll_interval"].default
+HOUR = 3600
+WINDOW = 10
+MAX_RATIO = 3
+
+
+class VirtualClock(selectors.SelectSelector):
+    """Where an event loop would wait, time jumps."""
+
+    now = 0.0
+
+    def select(self, timeout=None):
+        self.now += timeout or 0
+        return []
+
+
+class VirtualLoop(asyncio.SelectorEventLoop):
+    def __init__(self):
+        self.clock = VirtualClock()
+        super().__init__(self.clock)
+
+    def time(self):
+        return self.clock.now
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """From the moment the server is back, or the power, until the last agent has polled."""
+
+    seconds: float
+    mean: float  # requests a second
+    peak: float  # in the busiest ten seconds, wherever they begin
+
+    @property
+    def ratio(self):
+        return self.peak / self.mean
+
+
+class Fleet:
+    """The server fails every request at once until `up_at`. An agent is a daemon's poll loop."""
+
+    def __init__(self, up_at):
+        self.up_at = up_at
+        self.requests = []  # their times, once the server is up
+        self.back = []
+
+    async def agent(self, schedule, retry, delay):
+        clock, has_token = asyncio.get_running_loop().time, False
+
+        async def poll():
+            nonlocal has_token
+            if clock() < self.up_at:
+                raise TransientError("the server is down")
+            if not has_token:  # none outlasts an hour or a boot
+                has_token = True
+                self.requests.append(clock())
+                self.back.append(clock())
+            self.requests.append(clock())
+
+        while clock() + delay < self.up_at + 3 * INTERVAL:
+            await asyncio.sleep(delay)
+            try:
+                await retry.run("the poll", poll)
+                delay = schedule.after_success(INTERVAL)
+            except TransientError:
+                delay = schedule.after_failure(INTERVAL)
+
+    def recovery(self, agents):
+        end = max(self.back) if len(self.back) == agents else math.inf
+        times, seconds = [t for t in self.requests if t <= end], end - self.up_at
+        busiest = max(bisect_left(times, t + WINDOW) - n for n, t in enumerate(times))
+        # A fleet that is back within moments is the worst case, not a recovery at an even rate.
+        return Recovery(
+            seconds, len(times) / min(max(seconds, INTERVAL), 3 * INTERVAL), busiest / WINDOW
+        )
+
+
+def simulate(agents, up_at, first_delay, seed):
+    fleet, retry, chance = Fleet(up_at), RetryPolicy(), random.Random(seed)
+
+    async def run():
+        schedules = [Schedule(retry, chance) for _ in range(agents)]
+        await asyncio.gather(*(fleet.agent(s, retry, first_delay(s, chance)) for s in schedules))
+
+    with (
+        patch("agent.host.retry.random", chance),
+        patch("agent.host.retry.log", Silence()),
+        asyncio.Runner(loop_factory=VirtualLoop) as runner,
+    ):
+        runner.run(run())
+    return fleet.recovery(agents)
+
+
+class Silence:
+    def warning(self, *_, **__):
+        pass
+
+
+def after_outage(agents=AGENTS, seed=1):
+    """The outage meets each agent at some point of its interval."""
+    return simulate(agents, HOUR, lambda _, chance: chance.uniform(0, INTERVAL), seed)
+
+
+def after_power_on(agents=AGENTS, seed=1):
+    """All agents start in the same instant."""
+    return simulate(agents, 0, lambda schedule, _: schedule.after_boot(INTERVAL), seed)
+
+
+def measure() -> list[tuple[str, str, str, bool]]:
+    rows = []
+    for event, run in (("a one-hour outage", after_outage), ("a common power-on", after_power_on)):
+        found, name = run(), f"{AGENTS:,} agents after {event}"
+        rate = f"{found.ratio:.2f} x ({found.peak:.1f} and {found.mean:.1f} requests/s)"
+        target = f"at most {MAX_RATIO} x the mean rate"
+        rows.append((f"{name}: busiest {WINDOW} s", target, rate, found.ratio <= MAX_RATIO))
+        back = f"{found.seconds / INTERVAL:.2f} intervals"
+        in_time = found.seconds <= 2 * INTERVAL
+        rows.append((f"{name}: all are back", "within 2 poll intervals", back, in_time))
+    return rows
+
+
+if __name__ == "__main__":
+    results = measure()
+    for name, target, result, met in results:
+        print(f"{name}: {result}; {target}: {'met' if met else 'MISSED'}")
+    sys.exit(not all(met for *_, met in results))
