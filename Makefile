@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint test-system test-install clean
+.PHONY: demo test lint test-system test-full test-install deb clean
+.PHONY: testbed-container testbed-container-shell
 
 demo: $(READY)
 	$(BIN)/soup-agent demo
@@ -22,8 +23,21 @@ lint: $(READY)
 test-system: $(READY)
 	$(PYTEST) -m system
 
+# Every crash point and every schedule, of which the two targets above run a sample. Needs root.
+test-full: $(READY)
+	SOUP_TEST_FULL=1 $(PYTEST) tests/crash tests/update/schedules
+
 test-install: $(READY)
 	sh tests/install.sh $(BIN)/python
+
+deb: $(READY)
+	PYTHON=$(BIN)/python sh packaging/build.sh $(TARGETS)
+
+testbed-container: $(READY)
+	$(BIN)/python -m tests.testbed.container $(ARGS)
+
+testbed-container-shell: $(READY)
+	$(BIN)/python -m tests.testbed.container --shell $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist .hypothesis .*_cache

@@ -175,8 +175,10 @@ class Schedules(RuleBasedStateMachine):
         self.troubles[mishap] += 1
         if mishap == "cancel":
             later, self.mishaps = self.mishaps, []
-            with suppress(AgentError):
-                await Steering(self.parts).cancel()
+            # While an update is being opened an operator has to wait, which a tick cannot.
+            if self.parts.activity.phase != "idle":
+                with suppress(AgentError):
+                    await Steering(self.parts).cancel()
             self.mishaps = later
         elif mishap == "stop":
             self.parts.interrupts.stop()
