@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
 
 from agent.domain.errors import Cause, UpdateError
 from agent.domain.handler import Traits
 from agent.domain.recipe import Artifact, Image, Recipe
 from agent.domain.system import Module
+
+_ROOT = "the root file system"
 
 
 @dataclass(frozen=True)
@@ -88,12 +91,18 @@ def _reboots(change: Change) -> bool:
 
 
 def _refuse_conflicts(changes: Sequence[Change]) -> None:
-    owners: dict[str, str] = {}
-    for change in changes:
-        target = "the root file system" if change.traits.switches_root else change.traits.target
-        if target and owners.setdefault(target, change.module.id) != change.module.id:
-            raise UpdateError(
-                Cause.DEVICE,
-                f"modules {owners[target]} and {change.module.id} would both replace {target}; "
-                "give each its own target",
-            )
+    """No two modules may replace the same thing, nor one something inside another's."""
+    claims = [
+        (PurePosixPath(target), change.module.id)
+        for change in changes
+        if (target := _ROOT if change.traits.switches_root else change.traits.target)
+    ]
+    owners = dict(claims)
+    for target, module_id in claims:
+        for place in (target, *target.parents):
+            if owners.get(place, module_id) != module_id:
+                raise UpdateError(
+                    Cause.DEVICE,
+                    f"modules {module_id} and {owners[place]} would both replace {target}; "
+                    "give each its own target",
+                )
