@@ -30,6 +30,7 @@ COMMANDS = {
     "resume": ("steer", "Undo pause."),
     "install": ("install", "Install an offline bundle."),
     "bundle": ("bundle", "Make and inspect offline bundles; carry reports back."),
+    "delta": ("delta", "Make a patch between two versions of a file."),
     "doctor": ("doctor", "Find set-up faults, each with its cure."),
     "demo": ("demo", "Update a whole pretend system in a scratch folder."),
     "simulator": ("simulator", "Serve the Install API on loopback from a folder."),

@@ -9,6 +9,7 @@ from typing import Any
 
 from agent.config.model import Config
 from agent.daemon.assembly import Agent, assemble
+from agent.daemon.boot import first_poll_delay
 from agent.daemon.callbacks.listener import listening_for_callbacks
 from agent.daemon.configuration import read_configuration
 from agent.daemon.control.server import serve_control
@@ -77,6 +78,7 @@ class Daemon:
             await lasting.enter_async_context(serve_control(self))
             log.info("started", gateway=self._config.gateway_id)
             ready()
+            await self._await_first_turn()
             while True:
                 await self._poll_until_leaving()
                 async with self._working:  # someone else's job ends before its agent does
@@ -105,16 +107,26 @@ class Daemon:
             await self._assemble(database, stack)
         self.agent.parts.policy.take_over(previous.parts.policy)
 
+    async def _await_first_turn(self) -> None:
+        with suppress(WaitError):
+            async with self._working:
+                asking = first_poll_delay(self.agent)
+                delay = await self.interrupts.until_safely(self._leaving, asking)
+            if delay:
+                await self._pause("the first poll after the boot", delay)
+
     async def _poll_until_leaving(self) -> None:
         schedule, nudged = Schedule(self.agent.parts.retry), self.interrupts.nudged
         while not self._leaving.is_set() and not self.interrupts.stopping.is_set():
             nudged.clear()
-            reason, delay = await self._round(schedule)
-            if not nudged.is_set() and not self._leaving.is_set():
-                self.activity.wait(reason, delay)
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(delay):
-                        await nudged.wait()
+            await self._pause(*await self._round(schedule))
+
+    async def _pause(self, reason: str, delay: float) -> None:
+        if not self.interrupts.nudged.is_set() and not self._leaving.is_set():
+            self.activity.wait(reason, delay)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(delay):
+                    await self.interrupts.nudged.wait()
 
     async def _round(self, schedule: Schedule) -> tuple[str, float]:
         """Returns why to wait, and for how long."""

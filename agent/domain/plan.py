@@ -99,7 +99,7 @@ def _refuse_conflicts(changes: Sequence[Change]) -> None:
     ]
     owners = dict(claims)
     for target, module_id in claims:
-        for place in (target, *target.parents):
+        for place in (target, *(target.parents if target.is_absolute() else ())):
             if owners.get(place, module_id) != module_id:
                 raise UpdateError(
                     Cause.DEVICE,

@@ -142,7 +142,8 @@ class Engine:
             update.amend(phase=Phase.SUCCEEDED)
             self.ended = await self._recorder.close(update, Result.SUCCEEDED, system)
             return None
-        await self._cache.prune({a.digest for a in plan.downloads} | known.held_digests)
+        bases = {delta.base for artifact in plan.artifacts for delta in artifact.deltas}
+        await self._cache.prune({a.digest for a in plan.downloads} | bases | known.held_digests)
         await self._recorder.open(update)
         log.info("offered", recipe=recipe.name, version=recipe.version, modules=len(plan.changes))
         return update
