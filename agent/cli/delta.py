@@ -28,9 +28,9 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option(
     "--level",
     type=click.IntRange(1, 19),
-    default=19,
+    default=9,
     show_default=True,
-    help="zstd's level. A lower one is quicker here, and makes a larger patch.",
+    help="zstd's level. A higher one is much slower here, and may make a smaller patch.",
 )
 @click.option("--url", help="Where devices will fetch the patch. The simulator needs none.")
 def delta(old: Path, new: Path, output: Path | None, level: int, url: str | None) -> None:

@@ -6,7 +6,6 @@ Run it with `python -m tests.benchmarks.fleet`.
 import asyncio
 import math
 import random
-import selectors
 import sys
 from bisect import bisect_left
 from dataclasses import dataclass
@@ -22,25 +21,6 @@ INTERVAL = ServerConfig.model_fields["poll_interval"].default
 HOUR = 3600
 WINDOW = 10
 MAX_RATIO = 3
-
-
-class VirtualClock(selectors.SelectSelector):
-    """Where an event loop would wait, time jumps."""
-
-    now = 0.0
-
-    def select(self, timeout=None):
-        self.now += timeout or 0
-        return []
-
-
-class VirtualLoop(asyncio.SelectorEventLoop):
-    def __init__(self):
-        self.clock = VirtualClock()
-        super().__init__(self.clock)
-
-    def time(self):
-        return self.clock.now
 
 
 @dataclass(frozen=True)
@@ -63,22 +43,27 @@ class Fleet:
         self.up_at = up_at
         self.requests = []  # their times, once the server is up
         self.back = []
+        self.now = 0.0
+
+    async def sleep(self, seconds):
+        self.now += seconds
 
     async def agent(self, schedule, retry, delay):
-        clock, has_token = asyncio.get_running_loop().time, False
+        """Agents do not affect each other, so each lives through the whole event in its turn."""
+        self.now, has_token = 0.0, False
 
         async def poll():
             nonlocal has_token
-            if clock() < self.up_at:
+            if self.now < self.up_at:
                 raise TransientError("the server is down")
             if not has_token:  # none outlasts an hour or a boot
                 has_token = True
-                self.requests.append(clock())
-                self.back.append(clock())
-            self.requests.append(clock())
+                self.requests.append(self.now)
+                self.back.append(self.now)
+            self.requests.append(self.now)
 
-        while clock() + delay < self.up_at + 3 * INTERVAL:
-            await asyncio.sleep(delay)
+        while self.now + delay < self.up_at + 3 * INTERVAL:
+            await self.sleep(delay)
             try:
                 await retry.run("the poll", poll)
                 delay = schedule.after_success(INTERVAL)
@@ -87,7 +72,7 @@ class Fleet:
 
     def recovery(self, agents):
         end = max(self.back) if len(self.back) == agents else math.inf
-        times, seconds = [t for t in self.requests if t <= end], end - self.up_at
+        times, seconds = sorted(t for t in self.requests if t <= end), end - self.up_at
         busiest = max(bisect_left(times, t + WINDOW) - n for n, t in enumerate(times))
         # A fleet that is back within moments is the worst case, not a recovery at an even rate.
         return Recovery(
@@ -99,15 +84,17 @@ def simulate(agents, up_at, first_delay, seed):
     fleet, retry, chance = Fleet(up_at), RetryPolicy(), random.Random(seed)
 
     async def run():
-        schedules = [Schedule(retry, chance) for _ in range(agents)]
-        await asyncio.gather(*(fleet.agent(s, retry, first_delay(s, chance)) for s in schedules))
+        with (
+            patch("asyncio.sleep", fleet.sleep),
+            patch("agent.host.retry.random", chance),
+            patch("agent.host.retry.log", Silence()),
+            patch("agent.host.retry.time_after", float),  # only for the log, and slow
+        ):
+            for _ in range(agents):
+                schedule = Schedule(retry, chance)
+                await fleet.agent(schedule, retry, first_delay(schedule, chance))
 
-    with (
-        patch("agent.host.retry.random", chance),
-        patch("agent.host.retry.log", Silence()),
-        asyncio.Runner(loop_factory=VirtualLoop) as runner,
-    ):
-        runner.run(run())
+    asyncio.run(run())
     return fleet.recovery(agents)
 
 
