@@ -40,6 +40,12 @@ class Run:
 class Launcher:
     def __init__(self, process):
         self._process = process
+        self._busy = threading.Lock()  # a test that timed out must not shift the next one's answers
+
+    def _exchange(self, request):
+        with self._busy:
+            print(request, file=self._process.stdin, flush=True)
+            return int(self._process.stdout.readline())
 
     async def run(self, folder, arguments, *, env, crash=None, disks=(), tampering=None):
         """Run `soup-agent ARGUMENTS`. Its `sync` reaches only the file systems in `disks`."""
@@ -47,8 +53,7 @@ class Launcher:
         request = {"folder": folder, "arguments": arguments, "env": env, "trace": trace}
         request |= {"log": log, "crash": crash, "disks": disks, "tampering": tampering}
         request["thread"] = threading.get_native_id()
-        print(json.dumps(request, default=os.fspath), file=self._process.stdin, flush=True)
-        code = int(await asyncio.to_thread(self._process.stdout.readline))
+        code = await asyncio.to_thread(self._exchange, json.dumps(request, default=os.fspath))
         entries = [json.loads(line) for line in trace.read_text().splitlines()]
         return Run(
             code,

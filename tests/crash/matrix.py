@@ -1,7 +1,7 @@
 """From the points of an undisturbed update to the cases, and through them.
 
-SOUP_TEST_FULL=1 runs every case. SOUP_TEST_SEED picks another sample. SOUP_CRASH_CASE=TEXT runs
-the cases whose name holds the text.
+SOUP_TEST_FULL=1 runs every case. Otherwise SOUP_TEST_SEED picks the sample and SOUP_CRASH_SAMPLE
+its size for each test. SOUP_CRASH_CASE=TEXT runs the cases whose name holds the text.
 """
 
 import os
@@ -15,18 +15,22 @@ from tests.crash.trial import BrokenPromiseError, Case
 
 FULL = os.environ.get("SOUP_TEST_FULL") == "1"
 SEED = os.environ.get("SOUP_TEST_SEED", "0")
+_SAMPLE = int(os.environ.get("SOUP_CRASH_SAMPLE", "0"))
 _CHOSEN = os.environ.get("SOUP_CRASH_CASE")
 # A newer interim report replaces one that still waits, so a run may never send it.
 _MAY_NOT_OCCUR = re.compile(r"\((RUNNING|DOWNLOADED)\)")
+_COMMON = re.compile(rf"{_MAY_NOT_OCCUR.pattern}|^(?!run )\w+ data/state/work/\*/image-")
 # By then a recovery has repeated the interrupted step, and is an ordinary run again.
 _RECOVERY_POINTS = 24
 
+time_limit = pytest.mark.timeout(0 if FULL or _SAMPLE or _CHOSEN else 300)
 both_paths = pytest.mark.parametrize("faulty", [False, True], ids=["success", "rollback"])
 
 
 @dataclass
 class Tally:
     points: int
+    cases: int
     crashed: int = 0
     twice: int = 0
     not_reached: int = 0
@@ -34,7 +38,8 @@ class Tally:
 
     def __str__(self):
         return (
-            f"{self.points} points; {self.crashed} cases crashed ({self.twice} twice), "
+            f"{self.points} points, {self.cases} cases; "
+            f"{self.crashed} crashed ({self.twice} twice), "
             f"{self.not_reached} not reached, {len(self.failures)} failed"
         )
 
@@ -46,13 +51,13 @@ class Tally:
 
 
 def cases_of(outcome, *, thorough):
-    """Unless `thorough`, leaves out what comes before and after the transaction, which is the same
-    for every handler, and the moment after a point, which is the one before the next."""
+    """Unless `thorough`, leaves out what is the same for every handler (downloading, staging,
+    reporting), and the moment after a point, which is the one before the next."""
     points = [(n, point) for n, run in enumerate(outcome.runs) for point in run.points]
     if not thorough:
         first = next(at for at, (_, point) in enumerate(points) if "state/work/*/system" in point)
         last = next(at for at, (_, point) in enumerate(points) if "delete open_update" in point)
-        points = [(n, p) for n, p in points[first : last + 2] if not _MAY_NOT_OCCUR.search(p)]
+        points = [(n, p) for n, p in points[first : last + 2] if not _COMMON.search(p)]
     for number, point in points:
         yield Case(number, point, "before")
         if seconds := outcome.runs[number].seconds.get(point):
@@ -64,6 +69,7 @@ def cases_of(outcome, *, thorough):
 async def explore(trial, sample, *, thorough=False, twice=False):
     undisturbed = await trial.run()
     cases = list(cases_of(undisturbed, thorough=thorough))
+    tally = Tally(sum(len(run.points) for run in undisturbed.runs), len(cases))
     if twice:
         cases = [_with_second_crash(case) for case in cases]
     if _CHOSEN:
@@ -72,8 +78,7 @@ async def explore(trial, sample, *, thorough=False, twice=False):
         # Each case draws its own lot, so that a point that comes or goes moves no other.
         name = f"{trial.scenario.name} {trial.faulty} {trial.fault}"
         certain = [case for case in cases if not _MAY_NOT_OCCUR.search(case.point)]
-        cases = sorted(certain, key=lambda case: _dice(name, case).random())[:sample]
-    tally = Tally(sum(len(run.points) for run in undisturbed.runs))
+        cases = sorted(certain, key=lambda case: _dice(name, case).random())[: _SAMPLE or sample]
     for case in cases:
         try:
             crashes = (await trial.run(case, undisturbed)).crashes

@@ -199,7 +199,8 @@ class Watcher:
                 else:
                     time.sleep(watcher._crash.get("delay", 0))
                 # Frozen, a step's command outlives the next agent unless that one ends it.
-                if STEP_VARIABLE in env:
+                # An agent waits for dpkg instead, which is safer than ending it.
+                if STEP_VARIABLE in env and "dpkg" not in argv:
                     with suppress(ProcessLookupError):
                         os.killpg(self.pid, signal.SIGSTOP)
                 watcher._die(self.point)

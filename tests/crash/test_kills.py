@@ -4,11 +4,11 @@ import pytest
 
 from agent.handlers.registry import HANDLERS
 from tests.crash.machine import Fault
-from tests.crash.matrix import FULL, both_paths, explore
+from tests.crash.matrix import both_paths, explore, time_limit
 from tests.crash.scenarios import SCENARIOS
 from tests.crash.trial import Trial
 
-pytestmark = [pytest.mark.timeout(0)] if FULL else []
+pytestmark = time_limit
 
 
 @pytest.fixture

@@ -7,12 +7,12 @@ import pytest
 from agent.simulator import Simulator
 from tests.crash.disks import with_disks
 from tests.crash.machine import Fault, Machine
-from tests.crash.matrix import FULL, both_paths, explore, hunt
+from tests.crash.matrix import FULL, both_paths, explore, hunt, time_limit
 from tests.crash.scenarios import SCENARIOS, replaced_file
 from tests.crash.trial import Trial
 from tests.support.releases import image, offer, statuses
 
-pytestmark = [pytest.mark.system, *([pytest.mark.timeout(0)] if FULL else [])]
+pytestmark = [pytest.mark.system, time_limit]
 MIB = 1024 * 1024
 
 
