@@ -23,8 +23,9 @@ _REFUSED = b"swupdate_async_start returns"
 _TRIES_WHILE_REFUSED = 10
 _PAUSE = 0.5
 # If an image fits into the socket's buffer, the client may ask for the result before the daemon
-# has begun, and is then told that of the install before.
+# has begun, and is then told that of the install before. `-i` then exits with 1 and no error.
 _SMALL_IMAGE = 4 * 1024 * 1024
+_TRIES_WITHOUT_RESULT = 5
 _ERROR = re.compile(r"\] ERROR (?:\S+ : \S+ : \d+ )?: (.+)")
 
 
@@ -68,7 +69,10 @@ class Swupdate:
         else:
             given = {"-f": options.config, "-k": options.key, "-H": options.hardware}
             arguments += [str(word) for pair in given.items() if pair[1] for word in pair]
-            done = await self._run_alone(job, [*arguments, "-i", str(image)])
+            for _ in range(_TRIES_WITHOUT_RESULT if await _is_small(image) else 1):
+                done = await self._run_alone(job, [*arguments, "-i", str(image)])
+                if done.code != 1 or b"ERROR" in done.stdout:
+                    break
         if done.code != 0:
             log = done.stdout.decode(errors="replace")
             if causes := list(dict.fromkeys(cause.strip() for cause in _ERROR.findall(log))):
@@ -92,7 +96,7 @@ class Swupdate:
             await asyncio.sleep(_PAUSE)
 
     async def _send(self, job: Job, image: Path, arguments: list[str], sockets: Path) -> Completed:
-        if (await asyncio.to_thread(image.stat)).st_size < _SMALL_IMAGE:
+        if await _is_small(image):
             # Its empty dry run fails, so that an outdated result cannot be a success.
             await self.settle(job)
         # A daemon that is still clearing up refuses, and then nothing has begun.
@@ -127,6 +131,10 @@ class Swupdate:
             },
             capture=True,
         )
+
+
+async def _is_small(image: Path) -> bool:
+    return (await asyncio.to_thread(image.stat)).st_size < _SMALL_IMAGE
 
 
 def _accepts(path: Path) -> bool:

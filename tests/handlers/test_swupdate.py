@@ -110,6 +110,16 @@ async def test_a_foreign_signature_is_reported_with_its_reason(app, device, serv
     assert "signature" in message(server).lower()
 
 
+async def test_a_result_that_swupdate_missed_is_no_failure(app, device, server):
+    once_without_result = '"$@" || exit; test -e missed || ! touch missed'
+    app.table["program"] = [*sh(once_without_result), "sh", *app.table["program"]]
+    await offer(server, *app.images())
+
+    await device.check()
+
+    assert (app.version(), statuses(server)) == (NEW, ["FINISHED"])
+
+
 async def test_a_daemon_is_not_cut_off(app, device, server, daemon_socket):
     before = daemon_socket.stat().st_ino
     theirs = dict.fromkeys(("TMPDIR", "RUNTIME_DIRECTORY"), str(daemon_socket.parent))
