@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint test-system test-full test-install deb clean
+.PHONY: demo test lint test-system test-full test-install deb bench clean
 .PHONY: testbed-container testbed-container-shell
 
 demo: $(READY)
@@ -25,7 +25,7 @@ test-system: $(READY)
 
 # Every crash point and every schedule, of which the two targets above run a sample. Needs root.
 test-full: $(READY)
-	SOUP_TEST_FULL=1 $(PYTEST) tests/crash tests/update/schedules
+	SOUP_TEST_FULL=1 $(PYTEST) -rP tests/crash tests/update/schedules
 
 test-install: $(READY)
 	sh tests/install.sh $(BIN)/python
@@ -38,6 +38,9 @@ testbed-container: $(READY)
 
 testbed-container-shell: $(READY)
 	$(BIN)/python -m tests.testbed.container --shell $(ARGS)
+
+bench: $(READY)
+	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist .hypothesis .*_cache

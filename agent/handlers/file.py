@@ -8,7 +8,7 @@ import os
 import shutil
 import stat
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from pydantic import Field
@@ -46,6 +46,8 @@ class _Before:
     owner: tuple[int, int] = (-1, -1)
     attributes: dict[str, str] = field(default_factory=dict)  # values in hex
     missing_parents: int = 0
+    # Of a backup that is a copy. A link is the old file itself, which its user may still write to.
+    sha256: str | None = None
 
 
 _BEFORE = Codec(_Before)
@@ -115,6 +117,8 @@ def _back_up(path: Path, default_mode: int, job: Job) -> None:
         before = _Before(path, True, stat.S_IMODE(status.st_mode), owner, _attributes(path))
         files.link_or_copy(path, _backup_file(job))
         files.sync_path(_backup_file(job))
+        if not path.samefile(_backup_file(job)):
+            before = replace(before, sha256=_hash(_backup_file(job), "sha256"))
     else:
         before = _Before(path, False, default_mode, missing_parents=missing_parents(path))
     files.write_durably(job.work_dir / "before.json", _BEFORE.encode(before).encode())
@@ -146,6 +150,8 @@ def _restore(job: Job) -> None:
     elif _is_as_before(before, job):
         # An earlier try may have got this far without making it durable.
         files.sync_path(before.path.parent)
+    elif before.sha256 and before.sha256 != _hash(_backup_file(job), "sha256"):
+        raise StepError(f"the backup of {before.path} is damaged")
     else:
         _put(_backup_file(job), before, link=True)
 
@@ -185,9 +191,13 @@ def _verify(job: Job, placed: files.Stamp | None) -> None:
     path, digest = _before(job).path, job.image.artifacts[0].digest
     if placed and placed.size > _ALWAYS_REREAD and files.stamp_of(path) == placed:
         return
+    if _hash(path, digest.algorithm) != digest.hex:
+        raise StepError(f"{path} does not hold the new artifact")
+
+
+def _hash(path: Path, algorithm: str) -> str:
     with path.open("rb") as file:
-        if hashlib.file_digest(file, digest.algorithm).hexdigest() != digest.hex:
-            raise StepError(f"{path} does not hold the new artifact")
+        return hashlib.file_digest(file, algorithm).hexdigest()
 
 
 def _is_as_before(before: _Before, job: Job) -> bool:

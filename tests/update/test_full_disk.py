@@ -55,3 +55,15 @@ async def test_a_disk_that_an_install_fills_still_lets_the_journal_roll_back(dev
     server.offer(recipe)
     await device.check()
     assert device.contents() == {"gw": NEW, "pump": NEW}
+
+
+async def test_a_backup_copy_that_has_rotted_is_not_passed_off_as_a_rollback(device, server, disk):
+    device.settings["state_dir"] = "disk/state"
+    device.add_file("gw", health=sh('echo rot > "$SOUP_WORK_DIR/previous"; false'))
+    await offer(server, "gw")
+
+    entry = await device.check()
+
+    assert entry["phase"] == "inconsistent"
+    assert "is damaged" in entry["messages"][-1]
+    assert device.contents() == {"gw": NEW}
