@@ -5,7 +5,7 @@ READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 
 .PHONY: demo test lint test-system test-full test-install deb bench clean
-.PHONY: testbed-container testbed-container-shell
+.PHONY: testbed-container testbed-container-shell testbed-qemu testbed-qemu-shell
 
 demo: $(READY)
 	$(BIN)/soup-agent demo
@@ -38,6 +38,14 @@ testbed-container: $(READY)
 
 testbed-container-shell: $(READY)
 	$(BIN)/python -m tests.testbed.container --shell $(ARGS)
+
+testbed-qemu: $(READY)
+	PYTHON=$(BIN)/python sh packaging/build.sh debian12-amd64
+	$(BIN)/pytest -v tests/testbed/qemu $(if $(SCENARIO),-k $(SCENARIO))
+
+testbed-qemu-shell: $(READY)
+	PYTHON=$(BIN)/python sh packaging/build.sh debian12-amd64
+	$(BIN)/python -m tests.testbed.qemu $(RECIPES)
 
 bench: $(READY)
 	$(BIN)/python -m tests.benchmarks $(ARGS)

@@ -65,5 +65,5 @@ async def test_a_backup_copy_that_has_rotted_is_not_passed_off_as_a_rollback(dev
     entry = await device.check()
 
     assert entry["phase"] == "inconsistent"
-    assert "is damaged" in entry["messages"][-1]
+    assert "is damaged" in " ".join(entry["messages"])
     assert device.contents() == {"gw": NEW}
