@@ -11,11 +11,12 @@ from pathlib import Path
 from agent.domain.errors import StepError, WaitError
 from agent.domain.handler import Effect, Job
 from agent.handlers.deb import DebHandler
-from agent.handlers.self_update.rescuer import Orders, Rescuer, State, systemctl
+from agent.handlers.self_update.rescuer import UNIT, Orders, Rescuer, State, systemctl
+from agent.host.logs import log
 
 PACKAGE = "soup-agent"
 _PACKAGED = Path(__file__).is_relative_to("/usr/lib/soup-agent")
-_DAEMON, _ONE_ROUND = "soup-agent.service", "soup-agent-once.service"
+_DAEMON, _ONE_ROUND, _TIMER = "soup-agent.service", "soup-agent-once.service", "soup-agent.timer"
 _RESCUER_AT_WORK = (State.INSTALL, State.INSTALLING, State.RESTORE)
 
 
@@ -97,16 +98,28 @@ class SelfAwareDebHandler(DebHandler):
         fresh = await asyncio.to_thread(lambda: [p for p in conffiles if not os.path.lexists(p)])
         env = ["env", *(f"{name}={value}" for name, value in self.dpkg.environment.items())]
         undo = [[*env, *command] for command in await self.undo_commands(job)]
-        daemon_pid = await systemctl("show", "--value", "--property=MainPID", _DAEMON)
         return Orders(
             forth=[[*env, *await self.install_command(job)]],
             back=[["rm", "-f", "--", *fresh], *undo],
-            agent_unit=_DAEMON if daemon_pid == str(os.getpid()) else _ONE_ROUND,
+            agent_unit=await _agent_unit(),
             dpkg_timeout=self.module.settings.timeout,
             lock_timeout=self.options.lock_timeout,
         )
 
 
+async def _agent_unit() -> str:
+    """The one that runs the agent on this gateway, even if this agent was started by hand."""
+
+    async def show(name: str, unit: str) -> str:
+        return await systemctl("show", "--value", f"--property={name}", unit)
+
+    if await show("MainPID", _DAEMON) == str(os.getpid()):
+        return _DAEMON
+    timed = await show("ActiveState", _TIMER) == "active"
+    return _ONE_ROUND if timed or await show("UnitFileState", _DAEMON) != "enabled" else _DAEMON
+
+
 def _make_way(job: Job) -> WaitError:
+    log.info("making way for the rescuer, which starts the next agent", unit=UNIT)
     job.stopping.set()
-    return WaitError("stopping while the agent's own package is replaced; systemd starts it again")
+    return WaitError("stopping while the agent's own package is replaced")

@@ -28,7 +28,7 @@ enter() {
 
 # While `hold` exists, the agent's units do not start, whoever asks.
 stop_agent() {
-    : > hold
+    touch hold
     sync .
     systemctl stop soup-agent.service soup-agent-once.service
 }

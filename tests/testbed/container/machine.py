@@ -26,7 +26,8 @@ group=/sys/fs/cgroup$(sed -n 's/^0:://p' /proc/self/cgroup)/$NAME
 _BOOT = f"""{_OWN_CGROUP}
 mkdir -p "$group"
 echo $$ > "$group/cgroup.procs"
-mount -t overlay overlay -o "lowerdir=$LAYERS,upperdir=upper,workdir=work" root
+rm -rf work/work
+mount -t overlay overlay -o "volatile,lowerdir=$LAYERS,upperdir=upper,workdir=work" root
 mount -t tmpfs tmpfs /run
 exec systemd-nspawn --directory=root --boot --machine="$NAME" --register=no --keep-unit \\
     --resolv-conf=off --timezone=off --link-journal=no --console=pipe --kill-signal=SIGKILL "$@"

@@ -10,6 +10,8 @@ from tests.testbed.packages import next_release, substitute
 
 pytestmark = pytest.mark.system
 NEXT = "9.0.0"
+# For what does not depend on the package's contents: Debian 13's is much quicker to install.
+on_one_release = pytest.mark.parametrize("release", ["13"], indirect=True, ids=["debian13"])
 # Notes which agent runs the health check, the last thing before the commit.
 _WITNESS = """health = ["sh", "-c", "echo $PPID > /opt/checked-by"]\n"""
 
@@ -18,9 +20,9 @@ _WITNESS = """health = ["sh", "-c", "echo $PPID > /opt/checked-by"]\n"""
 def offer_agent(gateway, server, deb, tmp_path):
     gateway.configure(server.configure(tmp_path), MODULES + AGENT_MODULE + _WITNESS)
 
-    async def offer_release(edit=None):
-        release = next_release(deb, NEXT, tmp_path, edit)
-        await offer(server, "pump", image("agent", NEXT, release), "gw")
+    async def offer_release(edit=None, *, before="pump", after="gw"):
+        package = next_release(deb, NEXT, tmp_path, edit)
+        await offer(server, before, image("agent", NEXT, package), after)
 
     return offer_release
 
@@ -82,6 +84,7 @@ async def test_the_old_agent_comes_back_after_a_power_cut_in_dpkg(gateway, serve
     assert "was interrupted" in await outcome(gateway, server, "ERROR", __version__, OLD)
 
 
+@on_one_release
 async def test_a_timed_run_takes_the_agent_back_when_another_module_fails(
     gateway, server, offer_agent
 ):
@@ -93,3 +96,50 @@ async def test_a_timed_run_takes_the_agent_back_when_another_module_fails(
     assert "health check of gw" in await outcome(gateway, server, "ERROR", __version__, OLD)
     assert "trial" in await gateway.run("journalctl -t soup-agent-rescue")
     assert await gateway.show("ActiveState") == "inactive"
+
+
+@on_one_release
+async def test_a_package_that_dpkg_cannot_configure_is_taken_back(gateway, server, offer_agent):
+    drop_in = "/etc/soup-agent/conf.d/01-new.toml"
+
+    def spoil(tree):
+        substitute(tree / "DEBIAN/postinst", "set -e", "exit 1")
+        (tree / drop_in[1:]).write_text("a_key_of_the_future = true\n")
+        with (tree / "DEBIAN/conffiles").open("a") as conffiles:
+            conffiles.write(f"{drop_in}\n")
+
+    await offer_agent(spoil)
+    await gateway.run("systemctl start soup-agent")
+
+    assert "dpkg could not install" in await outcome(gateway, server, "ERROR", __version__, OLD)
+    assert not gateway.path(drop_in).exists()
+
+
+@on_one_release
+async def test_a_new_agent_that_starts_but_dies_in_its_checks_is_taken_back(
+    gateway, server, offer_agent
+):
+    def spoil(tree):
+        with (tree / "usr/lib/soup-agent/agent/update/checks.py").open("a") as checks:
+            checks.write("import os\ncheck_health = lambda job: os._exit(3)\n")
+
+    await offer_agent(spoil)
+    await gateway.run("systemctl start soup-agent")
+
+    await outcome(gateway, server, "ERROR", __version__, OLD)
+
+
+@on_one_release
+async def test_an_update_begun_by_hand_outlives_a_power_cut_in_the_trial(
+    gateway, server, offer_agent
+):
+    gateway.write("/opt/slow", "")
+    await offer_agent(before="gw", after="pump")
+    assert (await gateway.attempt("soup-agent run --once")).code == 75
+    await gateway.until("test -e /opt/flashes")
+
+    await gateway.power_off()
+    await gateway.power_on()
+    gateway.path("/opt/slow").unlink()
+
+    await outcome(gateway, server, "FINISHED", NEXT, NEW)
