@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 
+# The tests start hundreds of agents, each of which would compile everything again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint test-system test-full test-install deb bench clean
 .PHONY: testbed-container testbed-container-shell testbed-qemu testbed-qemu-shell
 
