@@ -184,6 +184,10 @@ def _check_tidy(machine, setup, undisturbed):
             files = {name.replace(digest, f"of-{part.id}") for name in files}
     left = set(filter(_DEBRIS.search, files))
     left |= {str(path) for part in setup.parts for path in part.leftovers()}
-    left |= files - undisturbed.files if undisturbed else set()
+    extra = files - undisturbed.files if undisturbed else set()
+    if machine.server.final_reports[0]["code"] == Cause.FALLBACK:
+        # As after any failure, the downloads wait for another try.
+        extra -= {f"data/state/cache/sha256-of-{part.id}" for part in setup.parts}
+    left |= extra
     assert not left, f"left behind: {sorted(left)}"
     return files
