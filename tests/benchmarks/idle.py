@@ -1,0 +1,130 @@
+"""The daemon with nothing to do, polling over HTTPS, beside an idle swupdate."""
+
+import asyncio
+import time
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from tests.benchmarks.origin import open_origin
+from tests.benchmarks.processes import (
+    AGENT,
+    MB,
+    MIB,
+    TIMEOUT,
+    agent_after,
+    cost_of,
+    cpu_seconds,
+    family,
+    figure,
+    megabytes,
+    running,
+)
+from tests.support.swu import BOARD, REVISION, Certificate
+from tests.support.tools import require
+
+INTERVAL = 10
+WARM_UP = 500
+# The client's own limit of 95 writes a minute would stretch 5,000 polls over an hour.
+UNLIMITED = agent_after("import agent.backends.soup.api as api; api._under = lambda _: None")
+
+
+async def idle(polls=3):
+    async def watch(origin, pid):
+        """From just after one poll to just after a later one."""
+        await _after_polls(origin, 1, settle=1)
+        start, before = time.monotonic(), (cpu_seconds(pid), figure(pid, "io", "write_bytes"))
+        asked = len(origin.server.requests)
+        await _after_polls(origin, polls, settle=1)
+        share = (cpu_seconds(pid) - before[0]) / (time.monotonic() - start)
+        written = figure(pid, "io", "write_bytes") - before[1]
+        return figure(pid, "status", "VmRSS"), share, written, len(origin.server.requests) - asked
+
+    async def fresh():
+        async with open_origin() as origin, _daemon(origin, INTERVAL) as (_, pid):
+            return await watch(origin, pid)
+
+    async def used():
+        async with open_origin() as origin, AsyncExitStack() as stack:
+            url = stack.enter_context(origin.nginx(secure=True))
+            recipe = await origin.publish({"gw": origin.random_file("payload", 100 * MIB)}, url)
+            with origin.succeeding(recipe):
+                device, pid = await stack.enter_async_context(_daemon(origin, INTERVAL))
+                await origin.server.until(lambda: origin.server.final_reports)
+            await cost_of(*AGENT, "--config", device.config, "status")
+            await asyncio.sleep(2)  # past the poll that follows the final report
+            return await watch(origin, pid)
+
+    *found, peer = await asyncio.gather(fresh(), used(), _idle_swupdate())
+    sizes, shares, written, requests = zip(*found, strict=True)
+    what = "Idle daemon, new and after an update"
+    return [
+        (
+            f"{what}: RSS",
+            "at most 55 MB",
+            " and ".join(map(megabytes, sizes)),
+            max(sizes) <= 55 * MB,
+        ),
+        (
+            f"{what}: CPU, with a poll every {INTERVAL} s",
+            "at most 0.1%",
+            " and ".join(f"{share:.3%}" for share in shares),
+            max(shares) <= 0.001,
+        ),
+        (
+            f"{what}: bytes written and requests in {2 * polls} polls",
+            "none, and one a poll",
+            f"{sum(written)} and {sum(requests)}",
+            (sum(written), sum(requests)) == (0, 2 * polls),
+        ),
+        ("Idle `swupdate` with its hawkBit client", "", peer, None),
+    ]
+
+
+async def polls(count=5000):
+    async with open_origin() as origin, _daemon(origin, 0.001, UNLIMITED) as (_, pid):
+        looks = []
+        for number in (WARM_UP, count):
+            await _after_polls(origin, number)
+            looks.append((figure(pid, "status", "VmRSS"), figure(pid, "io", "write_bytes")))
+    (first, written), (last, written_later) = looks
+    words = f"{megabytes(first)} to {megabytes(last)}, {written_later - written} bytes written"
+    met = last - first <= MB / 2 and written_later == written
+    return [(f"RSS over {count:,} polls", "no growth (under 0.5 MB)", words, met)]
+
+
+async def _after_polls(origin, count, settle=0):
+    reports = origin.server.system_reports
+    wanted = len(reports) + count
+    await origin.server.until(lambda: len(reports) >= wanted, TIMEOUT)
+    await asyncio.sleep(settle)
+
+
+@asynccontextmanager
+async def _daemon(origin, interval, command=AGENT):
+    # No connection outlasts a real poll interval, so each request gets a new one.
+    proxy = f"keepalive_timeout 0; location / {{ proxy_pass {origin.server.url}; }}"
+    with origin.nginx(proxy, secure=True) as url, origin.device() as device:
+        server = device.settings["server"]
+        server |= {"url": url, "ca_file": origin.ca_file, "poll_interval": interval}
+        server["auth"]["token_url"] = origin.server.token_url.replace(origin.server.url, url)
+        async with running(*command, "--config", device.write_config(), "run") as process:
+            yield device, process.pid
+
+
+async def _idle_swupdate():
+    async with open_origin() as origin:
+        log, sockets = origin.folder / "polls.log", str(origin.folder)
+        nothing = """return 200 '{"config": {"polling": {"sleep": "00:00:10"}}}';"""
+        key = Certificate(origin.folder / "swu").path
+        with origin.nginx(f"access_log {log}; {nothing}", secure=True) as url:
+            argv = (require("swupdate"), "-k", key, "-H", f"{BOARD}:{REVISION}")
+            client = f"-t default -i gw -u {url} --nocheckcert"
+            env = {"TMPDIR": sockets, "RUNTIME_DIRECTORY": sockets}
+            async with running(*argv, "-u", client, env=env) as process:
+                await origin.server.until(lambda: log.read_text().count("GET") >= 3)
+                members = family(process.pid)
+                largest = max(figure(pid, "status", "VmRSS") for pid in members)
+                shared = sum(figure(pid, "smaps_rollup", "Pss") for pid in members)
+    return (
+        f"{megabytes(shared)} PSS of {len(members)} processes; "
+        f"the largest has {megabytes(largest)} RSS"
+    )

@@ -1,0 +1,116 @@
+"""One large artifact, from nginx to a durable file: beside curl and swupdate, and in memory."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from agent.domain.text import describe_size
+from agent.simulator.drafts import measure
+from tests.benchmarks.origin import open_origin
+from tests.benchmarks.processes import GIB, MB, MIB, compare, cost_of, cost_of_update, megabytes
+from tests.support.swu import BOARD, REVISION, Certificate
+from tests.support.tools import require
+
+PAIRS = 7
+
+
+async def throughput(size=GIB, pairs=PAIRS):
+    async with open_origin() as origin:
+        payload, rows, written = origin.random_file("payload", size), [], 0
+        name = describe_size(size)
+        swupdate = _Swupdate(origin, payload)
+        for scheme in ("HTTP", "HTTPS"):
+            secure = scheme == "HTTPS"
+            with origin.nginx(secure=secure) as url:
+                recipe = await origin.publish({"gw": payload}, url)
+                ours, curls, swupdates = [], [], []
+                for _ in range(pairs):
+                    curls.append(await _curl(origin, f"{url}/{payload.name}"))
+                    ours.append(await _update(origin, recipe, size, secure=secure))
+                    if not secure:
+                        swupdates.append(await swupdate.install(url))
+            written = max(written, *(cost.written for cost in ours))
+            ratio, words = compare(ours, curls)
+            what = f"{name} over {scheme}, beside `curl` + `sync`"
+            rows.append((what, "at most 1.25 x", words, ratio <= 1.25))
+            if swupdates:
+                ratio, words = compare(ours, swupdates)
+                what = f"{name} over {scheme}, beside `swupdate -d` + `sync`"
+                rows.append((what, "at most 0.8 x", words, ratio <= 0.8))
+                for peer, costs in (("curl", curls), ("swupdate", swupdates)):
+                    peak = megabytes(max(cost.peak for cost in costs))
+                    rows.append((f"Peak RSS of `{peer}` for that", "", peak, None))
+    assert written >= size, "this file system counts no writes; set TMPDIR to a disk"
+    words = f"{written / size:.4f} x"
+    return [*rows, ("Bytes written for that", "at most 1.05 x", words, written <= 1.05 * size)]
+
+
+async def memory(sizes=(100 * MIB, GIB, 4 * GIB)):
+    peaks = []
+    async with open_origin() as origin:
+        with origin.nginx(secure=True) as url:
+            for size in sizes:
+                with (origin.files / "zeros").open("wb") as file:
+                    file.truncate(size)
+                recipe = await origin.publish({"gw": origin.files / "zeros"}, url)
+                peaks.append((await _update(origin, recipe, size, secure=True)).peak)
+    what = f"Peak RSS at {', '.join(map(describe_size, sizes))}, over HTTPS"
+    met = max(peaks) <= min(75 * MB, 1.1 * min(peaks))
+    return [(what, "within 10%, at most 75 MB", ", ".join(map(megabytes, peaks)), met)]
+
+
+async def _update(origin, recipe, size, *, secure):
+    with origin.device() as device, origin.succeeding(recipe):
+        if secure:
+            device.settings["server"]["ca_file"] = origin.ca_file
+        cost = await cost_of_update(device)
+        assert device.path("gw").stat().st_size == size
+        return cost
+
+
+async def _curl(origin, url):
+    target = origin.folder / "target"
+    curl = (require("curl"), "-qsSf", "--noproxy", "*", "--cacert", origin.ca_file)
+    return await _synced(target, *curl, "-o", target, url)
+
+
+async def _synced(target, *argv, env=None):
+    subprocess.run(["sync"], check=True)
+    cost = await cost_of("sh", "-c", '"$@" && sync "$0"', target, *argv, env=env)
+    target.unlink()
+    return cost
+
+
+class _Swupdate:
+    """At its fastest: the signed image is hashed as it streams to its target, with no copy."""
+
+    def __init__(self, origin, payload):
+        self._target = origin.folder / "target"
+        self._certificate = Certificate(origin.folder / "swu")
+        self._size, digest = measure(payload)
+        description = f"""software = {{
+            version = "2.0";
+            hardware-compatibility = [ "{REVISION}" ];
+            files = ( {{
+                filename = "{payload.name}"; sha256 = "{digest}";
+                path = "{self._target}"; installed-directly = true;
+            }} );
+        }};""".encode()
+        (origin.files / "sw-description").write_bytes(description)
+        (origin.files / "sw-description.sig").write_bytes(self._certificate.sign(description))
+        subprocess.run(
+            [require("cpio"), "--quiet", "-o", "-H", "newc", "-F", "update.swu"],
+            input=f"sw-description\nsw-description.sig\n{payload.name}\n".encode(),
+            cwd=origin.files,
+            check=True,
+        )
+
+    async def install(self, url):
+        sockets = Path(tempfile.mkdtemp(dir=self._target.parent))
+        argv = (require("swupdate"), "-k", self._certificate.path, "-H", f"{BOARD}:{REVISION}")
+        env = {"TMPDIR": str(sockets), "RUNTIME_DIRECTORY": str(sockets)}
+        cost = await _synced(self._target, *argv, "-d", f"-u {url}/update.swu", env=env)
+        shutil.rmtree(sockets)
+        assert cost.written >= self._size, "swupdate did not write the whole file"
+        return cost
