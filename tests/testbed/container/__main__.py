@@ -59,5 +59,5 @@ try:
     sys.exit(main())
 except (TestbedError, subprocess.CalledProcessError) as error:
     sys.exit(f"testbed: {error}")
-except KeyboardInterrupt:
+except (KeyboardInterrupt, asyncio.CancelledError):
     sys.exit(130)

@@ -89,7 +89,9 @@ class Machine:
     def entering(self, *command):
         """The command line that runs `command` inside."""
         variables = (f"{name}={value}" for name, value in _ENVIRONMENT.items())
-        return ["nsenter", f"--target={self._init()}", "--all", "env", "-i", *variables, *command]
+        # A forking nsenter stops whenever its child does, and would then block a shutdown.
+        enter = ("nsenter", f"--target={self._init()}", "--all", "--no-fork")
+        return [*enter, "/bin/sh", "-c", '"$@"; exit', "sh", "env", "-i", *variables, *command]
 
     async def attempt(self, script):
         process = await asyncio.create_subprocess_exec(

@@ -3,7 +3,6 @@
 import asyncio
 import os
 import signal
-import sys
 import tempfile
 from pathlib import Path
 
@@ -45,15 +44,21 @@ async def play(release, recipes):
         async with Gateway(Path(folder), [image], options) as gateway:
             await _set_up(gateway, release)
             print(_WELCOME, flush=True)
-            loop.add_signal_handler(signal.SIGINT, lambda: None)  # it is meant for the shell
-            terminal = f"TERM={os.environ.get('TERM', 'dumb')}"
-            while True:
-                shell = await asyncio.create_subprocess_exec(*gateway.entering(terminal, "bash"))
-                code = await shell.wait()
-                if code != -signal.SIGKILL or not sys.stdin.isatty():
-                    return code
-                print("\nThe gateway is rebooting.", flush=True)
-                await gateway.until("systemctl is-active multi-user.target")
+            while await _shell_ends_in_shutdown(gateway):
+                print("\nThe gateway is shutting down.", flush=True)
+                await gateway.until("systemctl is-system-running | grep -E 'running|degraded'")
+
+
+async def _shell_ends_in_shutdown(gateway):
+    terminal = f"--setenv=TERM={os.environ.get('TERM', 'dumb')}"
+    command = ("systemd-run", "--quiet", "--pty", "--pipe", "--wait", "--collect", "--uid=root")
+    shell = await asyncio.create_subprocess_exec(*gateway.entering(*command, terminal, "bash"))
+    await shell.wait()
+    try:
+        state = await gateway.attempt("systemctl is-system-running")
+    except ProcessLookupError:
+        return True
+    return state.stdout not in ("running", "degraded")
 
 
 async def _set_up(gateway, release):
