@@ -10,7 +10,7 @@ from agent.artifacts.partial import Partial
 from agent.artifacts.spool import Spool
 from agent.artifacts.threads import in_thread, stoppable, to_the_end
 from agent.domain.backend import ArtifactSource, ArtifactStream
-from agent.domain.errors import Cause, TransientError, UpdateError
+from agent.domain.errors import Cause, LinkRefusedError, TransientError, UpdateError
 from agent.domain.recipe import Artifact
 from agent.host.logs import log
 from agent.host.retry import RetryPolicy
@@ -78,6 +78,11 @@ class Download:
             )
         except _RefusedError as error:
             raise error.refusal from None
+        except LinkRefusedError as error:
+            if self._refusals[self._partial.size] < 2:  # one link may simply have expired
+                raise
+            reason = f"cannot fetch {self._name}, even by fresh links: {error}"
+            raise UpdateError(Cause.DOWNLOAD, reason) from None
         except _WrongBytesError as error:
             await in_thread(self._partial.discard)
             return str(error)
@@ -88,6 +93,9 @@ class Download:
         if not self._partial.matches and (size is None or self._partial.size < size):
             try:
                 await self._transfer()
+            except LinkRefusedError:
+                self._refusals[self._partial.size] += 1
+                raise
             except UpdateError as error:
                 self._refusals[self._partial.size] += 1
                 if self._refusals[self._partial.size] >= _TRIES_WHEN_REFUSED:

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
 from agent.domain.backend import ArtifactStream
-from agent.domain.errors import Cause, ConfigError, TransientError, UpdateError
+from agent.domain.errors import Cause, ConfigError, LinkRefusedError, TransientError, UpdateError
 from agent.domain.recipe import Artifact
 from agent.host.http.body import Body
 from agent.host.http.client import HttpClient
@@ -62,7 +62,7 @@ async def open_http_artifact(
 
 def _refusal(client: HttpClient, reply: Reply, artifact: Artifact) -> Exception:
     if reply.redirected and reply.status in _EXPIRED_LINK:
-        return TransientError(f"{reply}; the download link may have expired")
+        return LinkRefusedError(f"{reply}; the download link may have expired")
     if reply.status == 401 and client.is_server(reply.url):
         return ConfigError(f"{reply}; check the credentials in [server.auth]")
     return UpdateError(Cause.DOWNLOAD, f"cannot fetch {artifact.filename}: {reply}")

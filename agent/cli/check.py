@@ -75,4 +75,4 @@ def _print_preview(recipes: list[dict[str, Any]], *, local: bool) -> None:
         print_line("No recipe fits this system." if recipes else "The server lists no recipe.")
     else:
         chooser = "The latest one that fits" if local else "The one that the server offers"
-        print_line(f"{chooser} would be installed. Nothing was changed.")
+        print_line(f"{chooser} would be installed, unless it is already. Nothing was changed.")

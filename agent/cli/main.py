@@ -8,8 +8,9 @@ from pathlib import Path
 import click
 
 from agent import __version__
-from agent.domain.errors import AgentError
+from agent.domain.errors import AgentError, TryLaterError
 from agent.domain.text import printable
+from agent.host.address_space import fit_address_space
 
 DEFAULT_CONFIG = "/etc/soup-agent/agent.toml"
 
@@ -79,10 +80,21 @@ def cli(context: click.Context, config: Path) -> None:
     context.obj = Path(os.path.abspath(config))
 
 
+def _insist_on_utf8() -> None:
+    """File names and arguments come from recipes; their bytes must not depend on the locale."""
+    if sys.getfilesystemencoding() != "utf-8" and "utf8" not in sys._xoptions:
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
+
+
 def main() -> None:
+    _insist_on_utf8()
+    fit_address_space()
     try:
         cli(prog_name="soup-agent")
     except AgentError as error:
         for line in str(error).split("\n")[:10]:
             click.echo(f"soup-agent: {printable(line)}", err=True)
         sys.exit(error.exit_code)
+    except MemoryError:
+        click.echo("soup-agent: out of memory; free some, or raise the agent's limit", err=True)
+        sys.exit(TryLaterError.exit_code)

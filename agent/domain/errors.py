@@ -56,6 +56,10 @@ class TransientError(TryLaterError):
         self.retry_after = retry_after
 
 
+class LinkRefusedError(TransientError):
+    """A download link that was just issued is refused. The next one may be better."""
+
+
 class NoSpaceError(TryLaterError):
     """A file system is too full. The text gives the needed and the free bytes."""
 

@@ -93,9 +93,9 @@ def _reboots(change: Change) -> bool:
 def _refuse_conflicts(changes: Sequence[Change]) -> None:
     """No two modules may replace the same thing, nor one something inside another's."""
     claims = [
-        (PurePosixPath(target), change.module.id)
+        (PurePosixPath(claim), change.module.id)
         for change in changes
-        if (target := _ROOT if change.traits.switches_root else change.traits.target)
+        if (claim := _ROOT if change.traits.switches_root else change.traits.target)
     ]
     owners = dict(claims)
     for target, module_id in claims:

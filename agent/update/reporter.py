@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
 from agent.domain.backend import Backend
-from agent.domain.errors import AgentError, ReportRefusedError, TryLaterError
+from agent.domain.errors import AgentError, ConfigError, ReportRefusedError, TryLaterError
 from agent.domain.memory import BUNDLE_SOURCE
 from agent.domain.outcome import final_report, interim_report
 from agent.domain.report import UpdateReport
@@ -71,18 +71,36 @@ class Reporter:
 
     async def _deliver(self, *, finals: bool) -> None:
         async with self._sending:
+            others_pass = False
             while self._backend and (first := await self._outbox.waiting(SERVER_CHANNEL, 1)):
                 ((number, message),) = first.items()
                 if not message.interim and not finals:
                     return
                 try:
                     await _send(self._backend, message)
-                except ReportRefusedError as error:
+                except (ReportRefusedError, ConfigError) as error:
+                    if isinstance(error, ConfigError) and not others_pass:
+                        others_pass = finals and await self._send_latest(self._backend, number)
+                        if not others_pass:
+                            raise
+                        continue
                     if not message.interim:
                         log.error("the server refuses a report for good", reason=str(error))
                         await self._outbox.park(number, str(error))
                         continue
                 await self._outbox.remove(number)
+
+    async def _send_latest(self, backend: Backend, stuck: int) -> bool:
+        """A 403 or 404 may mean the settings, or one forgotten action. Another report tells."""
+        waiting = await self._outbox.waiting(SERVER_CHANNEL)
+        if (latest := max(waiting, default=stuck)) == stuck:
+            return False
+        try:
+            await _send(backend, waiting[latest])
+        except ReportRefusedError:
+            return False
+        await self._outbox.remove(latest)
+        return True
 
 
 async def _send(backend: Backend, message: Message) -> None:

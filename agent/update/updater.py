@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from agent.domain.backend import Backend, Offer
-from agent.domain.errors import AgentError, TryLaterError, WaitError
+from agent.domain.errors import AgentError, ConfigError, TryLaterError, WaitError
 from agent.domain.system import System
 from agent.domain.update import UNTOUCHED
 from agent.host.clock import time_after
@@ -56,7 +56,7 @@ class Updater:
             if await self._reporter.undelivered():
                 late_news = (await self._parts.database.transact(lambda c: read_history(c, 1)))[:1]
                 # A server that takes no reports just now may still want to see the system.
-                with suppress(TryLaterError):
+                with suppress(TryLaterError, ConfigError):
                     await self._reporter.flush()
             offer, system = await self._poll(self._server)
             recovered = engine.ended

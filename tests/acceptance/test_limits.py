@@ -15,7 +15,7 @@ MIB = 1024 * 1024
 
 @pytest.fixture(autouse=True)
 def _capped(gateway):
-    gateway.launcher = [require("prlimit"), f"--as={400 * MIB}"]
+    gateway.launcher = [require("prlimit"), f"--as={256 * MIB}"]
 
 
 def gigabyte(_):

@@ -97,3 +97,10 @@ def test_a_daemon_that_starts_in_1970_recovers_and_ignores_jumps(gateway, outsid
         wait_until(lambda: len(outsider.system_reports) > polls + 2)
     assert gateway.contents() == NEW
     assert outsider.outcomes() == ["FINISHED"]
+
+
+def test_an_accented_file_name_needs_no_utf8_locale(gateway, outsider):
+    gateway.environment.update(LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0")
+    outsider.publish(outsider.image("pump", "3.2", filename="pümpe.bin"))
+    gateway.once()
+    assert gateway.contents() == NEW | {"gw": "old"}

@@ -1,0 +1,20 @@
+"""Living within a cap on the address space, which counts reserved memory as if it were used."""
+
+import resource
+from contextlib import suppress
+
+_M_ARENA_MAX = -8  # from glibc's malloc.h
+_THREAD_STACK = 4 * 1024 * 1024
+
+
+def fit_address_space() -> None:
+    """Call before the first thread starts: glibc reserves 64 MiB of heap and a stack for each."""
+    if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
+        return
+    import threading
+
+    threading.stack_size(_THREAD_STACK)
+    with suppress(ImportError, AttributeError):  # no ctypes, or another C library
+        import ctypes
+
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
