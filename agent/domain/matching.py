@@ -12,6 +12,7 @@ from agent.domain.system import UNKNOWN_VERSION, Module, System
 from agent.domain.text import printable
 from agent.domain.versions import compare_versions
 
+MAX_COMPARISONS = 10_000_000
 _MISFITS_NAMED = 5
 
 
@@ -28,7 +29,10 @@ class Assignment:
 
 def misfits(recipe: Recipe, system: System) -> list[str]:
     """A sentence for each count query that fails: none if the recipe fits."""
-    return _Match(recipe, system).misfits()
+    try:
+        return _Match(recipe, system).misfits()
+    except UpdateError as error:
+        return [str(error)]
 
 
 def assign(recipe: Recipe, system: System, *, allow_downgrade: bool) -> list[Assignment]:
@@ -79,6 +83,7 @@ class _Match:
             self._parts[module.part].append(place)
         self._parse = cache(parse_query)
         self._count = cache(lambda query: len(self._select(query)))
+        self._bound_effort()
         self._current = [self._at_target(image) for image in recipe.images]
         # For each module that is at a target, the number of entries that may have put it there.
         self._arrivals = Counter(place for places in self._current for place in places)
@@ -119,6 +124,21 @@ class _Match:
         # A module on a stepping stone is at one entry's target, and the next entry moves it on.
         chosen = sorted((images[n].order, n, place) for place, n in (finished | updates).items())
         return [Assignment(self._modules[place], images[number]) for _, number, place in chosen]
+
+    def _bound_effort(self) -> None:
+        """Queries and modules each have a limit, but their product could take hours."""
+        texts = [image.module_query for image in self._recipe.images if image.part is None]
+        texts += {needed.module_query for needed in self._recipe.requirements}
+        comparisons = 0
+        for query in map(self._parse, texts):
+            narrowed = query.narrow(self._lookup, ignore_version=True)
+            comparisons += query.cost() * len(self._modules if narrowed is None else narrowed)
+            if comparisons > MAX_COMPARISONS:
+                raise UpdateError(
+                    Cause.RECIPE,
+                    f"the recipe's queries need more than {MAX_COMPARISONS} comparisons on this "
+                    "system; use fewer, or narrow each with an exact type or id",
+                )
 
     def _misfit(
         self, who: str, text: str, count_query: str, current: Collection[int]

@@ -48,6 +48,9 @@ class Query(Protocol):
         `lookup(attribute, value)` gives the modules that have exactly this value.
         """
 
+    def cost(self) -> int:
+        """How many comparisons `matches` makes at most."""
+
 
 @dataclass(frozen=True)
 class Count:
@@ -93,6 +96,9 @@ class _Membership:
             return None
         return _union([lookup(self.attribute, value) for value in self.values])
 
+    def cost(self) -> int:
+        return 1 + len(self.wildcards)
+
 
 @dataclass(frozen=True)
 class _Ordering:
@@ -110,6 +116,9 @@ class _Ordering:
     def narrow(self, lookup: Lookup, *, ignore_version: bool = False) -> None:
         return None
 
+    def cost(self) -> int:
+        return 1
+
 
 @dataclass(frozen=True)
 class _AllOf:
@@ -121,6 +130,9 @@ class _AllOf:
     def narrow(self, lookup: Lookup, *, ignore_version: bool = False) -> Collection[int] | None:
         found = (part.narrow(lookup, ignore_version=ignore_version) for part in self.parts)
         return min((group for group in found if group is not None), key=len, default=None)
+
+    def cost(self) -> int:
+        return sum(part.cost() for part in self.parts)
 
 
 @dataclass(frozen=True)
@@ -134,6 +146,9 @@ class _AnyOf:
         found = [part.narrow(lookup, ignore_version=ignore_version) for part in self.parts]
         groups = [group for group in found if group is not None]
         return _union(groups) if len(groups) == len(found) else None
+
+    def cost(self) -> int:
+        return sum(part.cost() for part in self.parts)
 
 
 def _union(groups: list[Collection[int]]) -> Collection[int]:

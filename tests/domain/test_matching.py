@@ -197,3 +197,15 @@ def test_installing_a_recipe_never_stops_it_from_fitting(selected, required, cou
         updated = {a.module.id for a in assign(entries, system(*modules), allow_downgrade=False)}
         after = [replace(m, version="9") if m.id in updated else m for m in modules]
         assert misfits(entries, system(*after)) == []
+
+
+def test_queries_that_would_take_minutes_on_a_full_system_are_refused():
+    meters = [module(f"meter-{number}") for number in range(10_000)]
+    by_pattern = recipe(*(needs(f"@id==*-{number}") for number in range(1000)))
+    with pytest.raises(UpdateError, match="more than 10000000 comparisons") as refusal:
+        plan(by_pattern, *meters)
+    assert refusal.value.cause is Cause.RECIPE
+    assert misfits(by_pattern, system(*meters)) == [str(refusal.value)]
+
+    by_id = recipe(*(needs(f"@type==meter;@id==meter-{number}") for number in range(1000)))
+    assert misfits(by_id, system(*meters)) == []
