@@ -79,6 +79,14 @@ def find_program(name: str, folder: str | Path) -> str | None:
     return shutil.which(os.path.join(folder, name) if "/" in name else name)
 
 
+def check_line_ends(program: str | Path) -> None:
+    """Raises StepError for a script whose CRLF would fail it as "not found". Blocks."""
+    with suppress(OSError), open(program, "rb") as file:
+        first_line = file.readline(256)
+        if first_line.startswith(b"#!") and first_line.endswith(b"\r\n"):
+            raise StepError(f"{Path(program).name} has Windows line ends; save it with LF")
+
+
 def end_strays(step: str) -> None:
     """Kill what a dead agent left running with `SOUP_STEP=step`, and wait for it. Blocks."""
     marker = os.fsencode(f"{STEP_VARIABLE}={step}")
@@ -137,6 +145,8 @@ class _Child:
 
         threading.Thread(target=supervise, daemon=True).start()
         started = await asyncio.shield(self._started)
+        if isinstance(started, FileNotFoundError):
+            await asyncio.to_thread(lambda: check_line_ends(find_program(argv[0], cwd or "") or ""))
         if isinstance(started, Exception):
             raise StepError(f"cannot run {argv[0]}: {getattr(started, 'strerror', started)}")
 

@@ -12,7 +12,7 @@ from agent.domain.steps import SCRIPTS, Action, Step
 from agent.domain.update import Failure, Update
 from agent.host.commands import sync_everything
 from agent.host.logs import log
-from agent.host.process import STEP_VARIABLE, end_strays, run
+from agent.host.process import STEP_VARIABLE, check_line_ends, end_strays, run
 from agent.update import checks
 from agent.update.inventory import Inventory
 from agent.update.workspace import Workspace
@@ -97,6 +97,7 @@ class Performer:
     async def _run_script(self, action: Action, index: int) -> None:
         script, settings = self._plan.recipe.scripts[index], self._plan.gateway.settings
         path = await self._workspace.stage_script(index)
+        await asyncio.to_thread(check_line_ends, path)
         argv = [str(path)]
         if script.kind == "shellscript":
             argv.append("preinst" if action is Action.PRE_SCRIPT else "postinst")

@@ -104,3 +104,15 @@ def test_an_accented_file_name_needs_no_utf8_locale(gateway, outsider):
     outsider.publish(outsider.image("pump", "3.2", filename="pümpe.bin"))
     gateway.once()
     assert gateway.contents() == NEW | {"gw": "old"}
+
+
+def test_a_script_saved_on_windows_is_named_as_such(gateway, outsider):
+    content = b"#!/bin/sh\r\ntrue\r\n"
+    script = outsider.image("drain", "1", content, type="preinstall")
+    gateway.release(software={"scripts": [script]})
+    assert "drain.bin has Windows line ends" in gateway.once(exits=1).stderr
+
+    (gateway.folder / "list-meters").write_bytes(content)
+    (gateway.folder / "list-meters").chmod(0o755)
+    gateway.modules.append({"type": "meter", "discover": ["./list-meters"]})
+    assert "list-meters has Windows line ends" in gateway.run("modules", exits=75).stderr
