@@ -22,7 +22,7 @@ async def run_probe(module: Module, command: Sequence[str]) -> bytes:
     values = {"id": module.id} if module.id else {}
     completed = await run(
         [fill(word, values) for word in command],
-        timeout=module.settings.probe_timeout,
+        timeout=min(module.settings.probe_timeout, module.settings.timeout),
         cwd=module.settings.folder,
         env={**_environment(values), "SOUP_TYPE": module.type},
         capture=True,
