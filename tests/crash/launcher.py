@@ -10,6 +10,7 @@ import signal
 import stat
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import traceback
@@ -107,6 +108,7 @@ def _be_agent(folder, arguments, env, trace, log, crash, disks, tampering, threa
         os.dup2(1, 2)
         signal.alarm(_RUN_SECONDS)
         os.environ.update(env)
+        tempfile.tempdir = env["TMPDIR"]
         # The whole machine's `sync` is slow, and would save what other tests mean to lose.
         os.sync = lambda: sync_file_systems(disks)
         _tamper(**tampering or {})

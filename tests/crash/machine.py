@@ -6,6 +6,7 @@ import uuid
 from contextlib import ExitStack, suppress
 from enum import StrEnum
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from agent.host.files import remove
 from agent.host.process import STEP_VARIABLE
@@ -39,6 +40,8 @@ class Machine:
             self.targets.mkdir(parents=True)
             stack.callback(remove, self.folder)
             self.state.parent.mkdir()
+            # Not in `folder`, since the path of a socket must be short.
+            self.temporary = Path(stack.enter_context(TemporaryDirectory(prefix="crash-")))
             if self._disks:
                 stack.enter_context(self._disks.mounted(self.state.parent, self.targets))
             self._boot_id.write_text("first")
@@ -64,7 +67,7 @@ class Machine:
         run = await self._launcher.run(
             self.folder,
             ["--config", self.device.write_config(), *arguments],
-            env={_MARK: self._mark},
+            env={_MARK: self._mark, "TMPDIR": self.temporary},
             crash=crash,
             disks=self._disks.mounts if self._disks else (),
             tampering=self._tampering,
@@ -109,6 +112,12 @@ class Machine:
                 if mark in environment and of_steps in (None, step in environment):
                     found.append(int(pid))
         return found
+
+    async def strays(self):
+        """The command lines of processes that stay. A program's helpers may outlive it briefly."""
+        with suppress(TimeoutError):
+            await eventually(lambda: not self.processes(), timeout=20)
+        return [Path(f"/proc/{pid}/cmdline").read_bytes() for pid in self.processes()]
 
     async def end_processes(self):
         def all_gone():

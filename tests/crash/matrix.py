@@ -2,8 +2,10 @@
 
 SOUP_TEST_FULL=1 runs every case. Otherwise SOUP_TEST_SEED picks the sample and SOUP_CRASH_SAMPLE
 its size for each test. SOUP_CRASH_CASE=TEXT runs the cases whose name holds the text.
+SOUP_CRASH_LEDGER=FILE notes each case that passes, and skips those that it already holds.
 """
 
+import json
 import os
 import random
 import re
@@ -16,6 +18,7 @@ from tests.crash.trial import BrokenPromiseError, Case
 FULL = os.environ.get("SOUP_TEST_FULL") == "1"
 SEED = os.environ.get("SOUP_TEST_SEED", "0")
 _SAMPLE = int(os.environ.get("SOUP_CRASH_SAMPLE", "0"))
+_LEDGER = os.environ.get("SOUP_CRASH_LEDGER")
 _CHOSEN = os.environ.get("SOUP_CRASH_CASE")
 # A newer interim report replaces one that still waits, so a run may never send it.
 _MAY_NOT_OCCUR = re.compile(r"\((RUNNING|DOWNLOADED)\)")
@@ -23,8 +26,21 @@ _COMMON = re.compile(rf"{_MAY_NOT_OCCUR.pattern}|^(?!run )\w+ data/state/work/\*
 # By then a recovery has repeated the interrupted step, and is an ordinary run again.
 _RECOVERY_POINTS = 24
 
-time_limit = pytest.mark.timeout(0 if FULL or _SAMPLE or _CHOSEN else 300)
+_QUICK = not (FULL or _SAMPLE or _CHOSEN)
+
+time_limit = pytest.mark.timeout(300 if _QUICK else 0)
 both_paths = pytest.mark.parametrize("faulty", [False, True], ids=["success", "rollback"])
+
+
+def slow_paths(names):
+    """A quick run takes only the rollback path, which installs too, except for `basic`."""
+    paths = [
+        pytest.param(name, faulty, id=f"{name}-{'rollback' if faulty else 'success'}")
+        for name in names
+        for faulty in (False, True)
+        if faulty or name == "basic" or not _QUICK
+    ]
+    return pytest.mark.parametrize(("name", "faulty"), paths)
 
 
 @dataclass
@@ -67,6 +83,7 @@ def cases_of(outcome, *, thorough):
 
 
 async def explore(trial, sample, *, thorough=False, twice=False):
+    name = f"{trial.scenario.name} {'rollback' if trial.faulty else 'success'} {trial.fault}"
     undisturbed = await trial.run()
     cases = list(cases_of(undisturbed, thorough=thorough))
     tally = Tally(sum(len(run.points) for run in undisturbed.runs), len(cases))
@@ -76,16 +93,20 @@ async def explore(trial, sample, *, thorough=False, twice=False):
         cases = [case for case in cases if _CHOSEN in str(case)]
     elif not FULL:
         # Each case draws its own lot, so that a point that comes or goes moves no other.
-        name = f"{trial.scenario.name} {trial.faulty} {trial.fault}"
         certain = [case for case in cases if not _MAY_NOT_OCCUR.search(case.point)]
         cases = sorted(certain, key=lambda case: _dice(name, case).random())[: _SAMPLE or sample]
+    passed = _read_ledger()
     for case in cases:
+        key = f"{name}, {case}"
         try:
-            crashes = (await trial.run(case, undisturbed)).crashes
+            crashes = passed.get(key) or (await trial.run(case, undisturbed)).crashes
         except BrokenPromiseError as error:
             print(error, flush=True)
             tally.failures.append(str(error))
             continue
+        if _LEDGER and crashes and key not in passed:
+            with open(_LEDGER, "a") as ledger:
+                ledger.write(json.dumps([key, crashes]) + "\n")
         tally.crashed += crashes > 0
         tally.twice += crashes > 1
         tally.not_reached += crashes == 0
@@ -105,6 +126,14 @@ async def hunt(trial, where):
     except BrokenPromiseError as error:
         return str(error)
     return None
+
+
+def _read_ledger():
+    """How often each case that passed has crashed."""
+    if not _LEDGER or not os.path.exists(_LEDGER):
+        return {}
+    with open(_LEDGER) as ledger:
+        return dict(map(json.loads, ledger))
 
 
 def _with_second_crash(case):

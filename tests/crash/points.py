@@ -11,6 +11,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections import Counter
@@ -58,6 +59,7 @@ class Watcher:
         self._folder = folder
         self._trace = os.open(trace, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND)
         self._crash = crash or {}
+        self._temporary = re.compile(re.escape(tempfile.gettempdir()) + r"/[^/\s]+")
         self._seen = Counter()
         self._lock = threading.RLock()
         self._latest_report = ""
@@ -76,6 +78,7 @@ class Watcher:
     def _reach(self, effect):
         """The point's name, and the moment at which to die if it is still to come."""
         effect = _CHANGEABLE.sub("*", _DIGEST.sub(r"\1", effect.replace(f"{self._folder}/", "")))
+        effect = self._temporary.sub("tmp/*", effect)
         with self._lock:
             self._seen[effect] += 1
             name = f"{effect} #{self._seen[effect]}"

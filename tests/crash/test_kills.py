@@ -4,7 +4,7 @@ import pytest
 
 from agent.handlers.registry import HANDLERS
 from tests.crash.machine import Fault
-from tests.crash.matrix import both_paths, explore, time_limit
+from tests.crash.matrix import both_paths, explore, slow_paths, time_limit
 from tests.crash.scenarios import SCENARIOS
 from tests.crash.trial import Trial
 
@@ -36,8 +36,7 @@ async def test_killed_again_while_recovering(trial, faulty):
 
 
 @pytest.mark.system
-@both_paths
-@pytest.mark.parametrize("name", [s.name for s in SCENARIOS.values() if not s.on_disks])
+@slow_paths(s.name for s in SCENARIOS.values() if not s.on_disks)
 async def test_reset_where_no_cut_can_be_staged(trial, name, faulty):
     (await explore(trial(name, faulty, Fault.RESET), sample=1)).check()
 

@@ -7,7 +7,7 @@ import pytest
 from agent.simulator import Simulator
 from tests.crash.disks import with_disks
 from tests.crash.machine import Fault, Machine
-from tests.crash.matrix import FULL, both_paths, explore, hunt, time_limit
+from tests.crash.matrix import FULL, both_paths, explore, hunt, slow_paths, time_limit
 from tests.crash.scenarios import SCENARIOS, replaced_file
 from tests.crash.trial import Trial
 from tests.support.releases import image, offer, statuses
@@ -29,8 +29,7 @@ def on_disks(tmp_path, launcher):
     return run
 
 
-@both_paths
-@pytest.mark.parametrize("name", [s.name for s in SCENARIOS.values() if s.on_disks])
+@slow_paths(s.name for s in SCENARIOS.values() if s.on_disks)
 def test_cut_once(on_disks, name, faulty):
     thorough = name == "basic"
 
@@ -47,7 +46,7 @@ def test_cut_twice_with_names_saved_ahead_of_their_data(on_disks, faulty):
     [
         ("file fsync", r"/\.gw", False, "after chmod modules/etc", "does not hold the new"),
         ("folder fsync", "modules$", False, "after chmod modules/etc", "does not hold the new"),
-        ("file fsync", "/previous$", True, "after run .*old.; …", "the disk {'gw': 'damaged"),
+        ("file fsync", "/previous$", True, "after run .*old.; …", "'gw': 'damaged"),
         ("folder fsync", "modules$", True, "after run rm", "the disk {'gw': '2.0'"),
         ("sync", "", False, "after commit delete open_update", "'valve': '1.0'"),
     ],

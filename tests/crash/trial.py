@@ -119,7 +119,7 @@ class Trial:
             machine.server.update_reports.clear()
             await machine.run(*install)
             await machine.run("run", "--once")
-        assert not machine.processes(), "a process was left behind"
+        assert not (strays := await machine.strays()), f"left running: {strays}"
         if machine.loses_writes:
             # What was reported must outlast one more cut.
             await machine.suffer(self.fault)
@@ -182,7 +182,7 @@ def _check_tidy(machine, setup, undisturbed):
         for image in part.images:
             digest = hashlib.sha256(image.content).hexdigest()
             files = {name.replace(digest, f"of-{part.id}") for name in files}
-    left = set(filter(_DEBRIS.search, files))
+    left = set(filter(_DEBRIS.search, files)) | set(map(str, machine.temporary.iterdir()))
     left |= {str(path) for part in setup.parts for path in part.leftovers()}
     extra = files - undisturbed.files if undisturbed else set()
     if machine.server.final_reports[0]["code"] == Cause.FALLBACK:
