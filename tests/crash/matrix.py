@@ -73,7 +73,9 @@ def cases_of(outcome, *, thorough):
     if not thorough:
         first = next(at for at, (_, point) in enumerate(points) if "state/work/*/system" in point)
         last = next(at for at, (_, point) in enumerate(points) if "delete open_update" in point)
-        points = [(n, p) for n, p in points[first : last + 2] if not _COMMON.search(p)]
+        # While planning, a handler has no work folder. One point shows what it does instead.
+        planning = [(n, p) for n, p in points[:first] if "tmp/*" in p][-1:]
+        points = planning + [(n, p) for n, p in points[first : last + 2] if not _COMMON.search(p)]
     for number, point in points:
         yield Case(number, point, "before")
         if seconds := outcome.runs[number].seconds.get(point):

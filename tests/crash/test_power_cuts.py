@@ -46,7 +46,7 @@ def test_cut_twice_with_names_saved_ahead_of_their_data(on_disks, faulty):
     [
         ("file fsync", r"/\.gw", False, "after chmod modules/etc", "does not hold the new"),
         ("folder fsync", "modules$", False, "after chmod modules/etc", "does not hold the new"),
-        ("file fsync", "/previous$", True, "after run .*old.; …", "'gw': 'damaged"),
+        ("file fsync", "/previous$", True, "after run .*old.; …", "ERROR {'gw': 'unknown'"),
         ("folder fsync", "modules$", True, "after run rm", "the disk {'gw': '2.0'"),
         ("sync", "", False, "after commit delete open_update", "'valve': '1.0'"),
     ],
