@@ -103,10 +103,13 @@ class Images:
         with tempfile.TemporaryDirectory() as boot:
             shutil.copy(HERE / "grub.cfg", boot)
             shutil.copy(self.folder / "grubenv", boot)
-            for name, content, features in (("boot", boot, "^"), ("data", data, "")):
-                start, size = PARTITIONS[name]
-                options = ("-E", f"offset={start * MIB},nodiscard", "-O", f"{features}has_journal")
-                _make_ext4(content, path, f"{size}M", *options)
+            _make_partition(path, "boot", boot)
+        start, size = PARTITIONS["boot"]
+        with path.open("rb") as disk:
+            disk.seek(start * MIB)
+            offset = disk.read(size * MIB).index((self.folder / "grubenv").read_bytes())
+        (data / "grubenv-offset").write_text(str(offset))
+        _make_partition(path, "data", data)
 
     def _build(self, base, deb):
         tree = self.folder / "tree"
@@ -146,6 +149,12 @@ class Images:
         with open(f"{self.folder}.lock", "w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             yield
+
+
+def _make_partition(disk, name, content):
+    start, size = PARTITIONS[name]
+    options = ("-O", "^has_journal") if name == "boot" else ()
+    _make_ext4(content, disk, f"{size}M", "-E", f"offset={start * MIB},nodiscard", *options)
 
 
 def _make_ext4(content, path, size, *options):

@@ -23,7 +23,7 @@ async def assert_ends(gateway, server, version, status, code):
     assert await gateway.run("echo $(cat /etc/image-version) $(cat /data/pump.bin)") == (
         f"{version} {version}"
     )
-    grubenv = await gateway.run("grub-editenv /boot/grubenv list")
+    grubenv = await gateway.run("grub-editenv /run/grubenv list")
     grub = dict(line.split("=") for line in grubenv.splitlines())
     assert (grub["ORDER"][0], grub[f"{slot}_OK"], grub[f"{slot}_TRY"]) == (slot, "1", "0")
     assert grub["B_OK"] == str(int(version == NEW))
