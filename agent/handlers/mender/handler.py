@@ -1,7 +1,9 @@
 """Maps the transaction's steps onto an Update Module's states."""
 
 import asyncio
+import os
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -210,7 +212,7 @@ class MenderHandler(BaseHandler[MenderOptions]):
 
     async def _ask_ahead(self, request: Request) -> tuple[bool, bool]:
         """Whether it can roll back, and may want the gateway rebooted. The tree has no payload."""
-        scratch = Path(await asyncio.to_thread(tempfile.mkdtemp, prefix="soup-agent-"))
+        scratch = await asyncio.to_thread(_scratch_folder)
         module = UpdateModule.for_module(self._program, scratch / "tree", self.module, "plan")
         module = replace(module, timeout=self.module.settings.probe_timeout)
         try:
@@ -272,3 +274,13 @@ async def _record(job: Job, progress: _Progress) -> _Progress:
 
 def _progress_file(job: Job) -> Path:
     return job.work_dir / "progress.json"
+
+
+def _scratch_folder() -> Path:
+    """Also removes those of agents that died. A dry run may be using its own just now."""
+    for folder in Path(tempfile.gettempdir()).glob("soup-mender-*-*"):
+        with suppress(OSError):
+            dead = not Path("/proc", folder.name.split("-")[2]).exists()
+            if dead and folder.lstat().st_uid == os.geteuid():
+                files.remove(folder)
+    return Path(tempfile.mkdtemp(prefix=f"soup-mender-{os.getpid()}-"))
