@@ -4,9 +4,9 @@ from pathlib import Path
 
 from agent.config.load import load_config
 from agent.config.model import Config
-from agent.handlers.registry import HANDLERS
+from agent.handlers.registry import OPTIONS
 
 
 def read_configuration(path: Path) -> Config:
     """Blocks."""
-    return load_config(path, {name: handler.options_model for name, handler in HANDLERS.items()})
+    return load_config(path, OPTIONS)

@@ -10,7 +10,6 @@ from typing import Any
 from agent.config.model import Config
 from agent.daemon.assembly import Agent, assemble
 from agent.daemon.boot import first_poll_delay
-from agent.daemon.callbacks.listener import listening_for_callbacks
 from agent.daemon.configuration import read_configuration
 from agent.daemon.control.server import serve_control
 from agent.daemon.once import stop_on_signals
@@ -93,6 +92,9 @@ class Daemon:
             assemble(config, database, self.interrupts, self.activity)
         )
         if config.callback_listener:
+            # Most gateways have none, and are spared the 2 MB of aiohttp's server.
+            from agent.daemon.callbacks.listener import listening_for_callbacks
+
             await stack.enter_async_context(listening_for_callbacks(self.agent))
 
     async def _reassemble(self, database: Database, stack: AsyncExitStack) -> None:

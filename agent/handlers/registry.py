@@ -1,27 +1,43 @@
-"""The handlers that `handler = "…"` can name."""
+"""The handlers that `handler = "…"` can name. Each is imported only when a module names it."""
 
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from pkgutil import resolve_name
+from typing import Any, TypeVar
 
+from agent.config.values import Section
 from agent.domain.handler import Handler
 from agent.domain.system import Module
 from agent.handlers.base import BaseHandler
-from agent.handlers.command import CommandHandler
-from agent.handlers.directory import DirectoryHandler
-from agent.handlers.file import FileHandler
-from agent.handlers.mender import MenderHandler
-from agent.handlers.rauc import RaucHandler
-from agent.handlers.self_update import SelfAwareDebHandler
-from agent.handlers.swupdate import SwupdateHandler
 
-HANDLERS: dict[str, type[BaseHandler[Any]]] = {
-    "file": FileHandler,
-    "directory": DirectoryHandler,
-    "deb": SelfAwareDebHandler,
-    "command": CommandHandler,
-    "rauc": RaucHandler,
-    "swupdate": SwupdateHandler,
-    "mender": MenderHandler,
+T = TypeVar("T")
+
+_CLASSES = {
+    "file": "agent.handlers.file:FileHandler",
+    "directory": "agent.handlers.directory:DirectoryHandler",
+    "deb": "agent.handlers.self_update:SelfAwareDebHandler",
+    "command": "agent.handlers.command:CommandHandler",
+    "rauc": "agent.handlers.rauc:RaucHandler",
+    "swupdate": "agent.handlers.swupdate:SwupdateHandler",
+    "mender": "agent.handlers.mender:MenderHandler",
 }
+
+
+class _OnDemand(Mapping[str, T]):
+    def __init__(self, load: Callable[[str], T]) -> None:
+        self._load = load
+
+    def __getitem__(self, name: str) -> T:
+        return self._load(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_CLASSES)
+
+    def __len__(self) -> int:
+        return len(_CLASSES)
+
+
+HANDLERS: Mapping[str, type[BaseHandler[Any]]] = _OnDemand(lambda n: resolve_name(_CLASSES[n]))
+OPTIONS: Mapping[str, type[Section]] = _OnDemand(lambda name: HANDLERS[name].options_model)
 
 
 def make_handler(module: Module) -> Handler:
