@@ -4,7 +4,6 @@ import asyncio
 import zlib
 from typing import Protocol
 
-import aiohttp
 from yarl import URL
 
 from agent.domain.text import describe_size
@@ -15,6 +14,7 @@ from agent.host.http.failures import (
     explain,
     silence,
 )
+from agent.host.http.library import aiohttp
 from agent.host.http.urls import shown
 
 _DECODED_PIECE = 256 * 1024

@@ -11,15 +11,14 @@ import time
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
-import aiohttp
-from aiohttp.http import HttpProcessingError
 from yarl import URL
 
 from agent.domain.errors import AgentError, ConfigError, TransientError, TryLaterError
 from agent.host.clock import time_after
+from agent.host.http.library import aiohttp
 from agent.host.http.urls import shown
 
-NETWORK_ERRORS = (aiohttp.ClientError, HttpProcessingError, OSError)
+NETWORK_ERRORS = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError)
 PROXY_LOGIN_REFUSED = "the proxy refuses the login; check the user and password in server.proxy"
 
 _OUTSIDE_VALIDITY = {9: "is not yet valid", 10: "has expired"}  # by OpenSSL's verify code
@@ -50,7 +49,7 @@ def explain(error: BaseException, url: URL) -> AgentError:
         return TransientError(f"cannot reach the proxy {proxy}: {_reason(error.os_error)}")
     if isinstance(error, aiohttp.ClientConnectorError):
         return TransientError(f"cannot reach {place}: {_reason(error.os_error)}")
-    if isinstance(error, aiohttp.ClientResponseError | HttpProcessingError):
+    if isinstance(error, aiohttp.ClientResponseError | aiohttp.http.HttpProcessingError):
         return TransientError(f"the answer of {place} is not valid HTTP")
     return TransientError(f"the connection to {place} broke: {_reason(error)}")
 

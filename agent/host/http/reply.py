@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from http import HTTPStatus
 from typing import Any
 
-import aiohttp
 from yarl import URL
 
 from agent.domain.errors import ConfigError, TransientError, TryLaterError
@@ -19,6 +18,7 @@ from agent.host.http.failures import (
     client_certificate_refused,
     parse_retry_after,
 )
+from agent.host.http.library import aiohttp
 from agent.host.http.urls import shown
 
 _SMALL_BODY = 64 * 1024

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
-import aiohttp
 from yarl import URL
 
 from agent import __version__
 from agent.domain.errors import ConfigError
 from agent.host.http.failures import NETWORK_ERRORS, PROXY_LOGIN_REFUSED, explain, silence
+from agent.host.http.library import aiohttp
 from agent.host.http.reply import Reply
 from agent.host.http.tls import TlsContext
 from agent.host.http.urls import MAX_LINK_LENGTH, has_login, same_origin
