@@ -1,9 +1,11 @@
 """The `soup-agent` command. Each subcommand is imported only when it runs, to start fast."""
 
+import gc
 import importlib
 import os
 import sys
 from pathlib import Path
+from types import ModuleType
 
 import click
 
@@ -38,6 +40,16 @@ COMMANDS = {
 }
 
 
+def _import_for_good(name: str) -> ModuleType:
+    """Imported code is never garbage, and searching it for some is a quarter of a short run."""
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -45,7 +57,7 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        module = importlib.import_module(f"agent.cli.{COMMANDS[cmd_name][0]}")
+        module = _import_for_good(f"agent.cli.{COMMANDS[cmd_name][0]}")
         command: click.Command = getattr(module, cmd_name)
         return command
 
