@@ -52,6 +52,7 @@ def main():
     # The scenarios spend much of their time waiting.
     workers = min(len(os.sched_getaffinity(0)) + 1, 6)
     pytest = [sys.executable, "-m", "pytest", "-q", f"-n{workers}", "--dist=worksteal"]
+    pytest.append("--timeout=900")
     return subprocess.call([*pytest, Path(__file__).parent, *for_pytest], cwd=ROOT)
 
 

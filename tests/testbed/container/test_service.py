@@ -95,12 +95,14 @@ async def test_a_stop_waits_for_the_running_step_beyond_its_time_out(gateway, se
     assert gateway.flashes() == ["begun", "ended"]
 
 
-async def test_a_bad_configuration_fails_a_reload_and_a_start_until_it_is_mended(gateway, server):
+async def test_a_late_configuration_is_waited_for_and_a_bad_one_fails_a_reload(gateway, server):
     drop_in = "/etc/soup-agent/conf.d/10-site.toml"
-    gateway.write(drop_in, "colour = 1\n")
+    main = gateway.path("/etc/soup-agent/agent.toml")
+    text = main.read_text()
+    main.unlink()
     await gateway.attempt("systemctl start soup-agent")
     await gateway.until_shown("NRestarts", "^[1-9]")
-    gateway.write(drop_in, "")
+    main.write_text(text, encoding="utf-16")
     await gateway.until_shown("ActiveState", "^active")
     pid = await gateway.show("MainPID")
 
