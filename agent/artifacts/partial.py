@@ -25,6 +25,8 @@ MIB = 1024 * 1024
 MAX_UNSYNCED = 10 * MIB
 _SYNC_BYTES = 4 * MIB
 _SYNC_SECONDS = 30
+# Beyond this size, synced pages are given up, so that they push nothing else out of memory.
+_CACHED = 32 * MIB
 _MARK = struct.Struct(">Q16s")
 _BLOCK = 256 * 1024
 
@@ -156,6 +158,8 @@ class Partial:
         for descriptor in (self._data, self._marks):
             if descriptor is not None:
                 os.fsync(descriptor)
+        if self._data is not None and size > _CACHED:
+            os.posix_fadvise(self._data, _CACHED, size - _CACHED, os.POSIX_FADV_DONTNEED)
         if not self._names_synced:
             sync_path(self._path.parent)
             self._names_synced = True
