@@ -16,6 +16,7 @@ from agent.daemon.once import stop_on_signals
 from agent.daemon.schedule import Schedule
 from agent.daemon.systemd import supervised
 from agent.domain.errors import AgentError, ConfigError, TryLaterError, WaitError
+from agent.host.heap import trim_heap
 from agent.host.logs import log
 from agent.store.database import Database, open_database
 from agent.store.layout import StateFolder
@@ -69,7 +70,10 @@ class Daemon:
             work = job(self.agent)
             if not urgent:
                 work = self.interrupts.until_safely(self._make_way, work)
-            return await self.interrupts.until_safely(self._leaving, work)
+            ended = await self.interrupts.until_safely(self._leaving, work)
+            if ended:
+                await asyncio.to_thread(trim_heap)
+            return ended
 
     async def _serve(self, database: Database, ready: Callable[[], None]) -> None:
         async with AsyncExitStack() as lasting, AsyncExitStack() as replaceable:

@@ -1,6 +1,6 @@
 """The domain's dataclasses as JSON."""
 
-from functools import cached_property
+from functools import cache
 from typing import Any, Generic, TypeVar
 
 from pydantic import TypeAdapter
@@ -8,15 +8,20 @@ from pydantic import TypeAdapter
 T = TypeVar("T")
 
 
+@cache
+def _adapter_for(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
 class Codec(Generic[T]):
-    """Builds its schema on first use, since most runs need few of them."""
+    """A kind's schema is built once, on first use, since most runs need few of them."""
 
     def __init__(self, kind: type[T]) -> None:
         self._kind: Any = kind
 
-    @cached_property
+    @property
     def _adapter(self) -> TypeAdapter[T]:
-        return TypeAdapter(self._kind)
+        return _adapter_for(self._kind)
 
     def encode(self, value: T) -> str:
         return self._adapter.dump_json(value).decode()

@@ -49,19 +49,19 @@ async def idle(polls=3):
             with origin.succeeding(recipe):
                 device, pid = await stack.enter_async_context(_daemon(origin, INTERVAL))
                 await origin.server.until(lambda: origin.server.final_reports)
-            await cost_of(*AGENT, "--config", device.config, "status")
             await asyncio.sleep(2)  # past the poll that follows the final report
-            return await watch(origin, pid)
+            watched = await watch(origin, pid)
+            await cost_of(*AGENT, "--config", device.config, "status")
+            return watched, figure(pid, "status", "VmRSS")
 
-    *found, peer = await asyncio.gather(fresh(), used(), _idle_swupdate())
-    sizes, shares, written, requests = zip(*found, strict=True)
+    new, (updated, asked), peer = await asyncio.gather(fresh(), used(), _idle_swupdate())
+    sizes, shares, written, requests = zip(new, updated, strict=True)
+    stages = ("new", "after an update", "after an update and a `status`")
     what = "Idle daemon, new and after an update"
     return [
-        (
-            f"{what}: RSS",
-            "at most 55 MB",
-            " and ".join(map(megabytes, sizes)),
-            max(sizes) <= 55 * MB,
+        *(
+            (f"Idle daemon, {stage}: RSS", "at most 55 MB", megabytes(size), size <= 55 * MB)
+            for stage, size in zip(stages, (*sizes, asked), strict=True)
         ),
         (
             f"{what}: CPU, with a poll every {INTERVAL} s",
