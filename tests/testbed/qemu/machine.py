@@ -23,13 +23,13 @@ class Machine:
         self.folder, self._images, self._server = folder, images, server
         self._disk = folder / "disk.img"
         self._ports = [urlsplit(url).port for url in (server.url, server.cdn_url)]
-        self._qemu = self._shell = None
+        self._power = self._shell = None
 
     async def __aenter__(self):
         data = self.folder / "data"
         (data / "soup-agent").mkdir(0o700, parents=True)
         tables = self._server.configure(data).replace(str(data), "/data")
-        tables = tables.replace("[server]\n", '[server]\npoll_interval = "20s"\n')
+        tables = tables.replace("[server]\n", '[server]\npoll_interval = "10s"\n')
         modules = (HERE / "modules.toml").read_text()
         (data / "agent.toml").write_text(f'gateway_id = "gw"\n\n{tables}\n{modules}')
         (data / "ports").write_text(" ".join(map(str, self._ports)))
@@ -44,47 +44,68 @@ class Machine:
 
     async def power_on(self, *, interactive=False):
         """With `interactive`, the console is this process's terminal."""
+        ours, theirs = socket.socketpair()
+        self._shell = await asyncio.open_connection(sock=ours)
+        self._power = asyncio.create_task(self._keep_running(theirs, interactive))
+
+    async def _keep_running(self, shell, interactive):
+        # A new QEMU for each boot: after a reset, its emulation is much slower, and can hang.
+        with shell:
+            while b"guest-reset" in await self._boot(shell, interactive):
+                pass
+
+    async def _boot(self, shell, interactive):
+        """Returns QEMU's events, the last of which says why it ended."""
         # Each connection to 10.0.2.100 goes to the same port on the host's loopback.
         forwards = (
             f"guestfwd=tcp:10.0.2.100:{port}-cmd:socat - TCP:127.0.0.1:{port}"
             for port in self._ports
         )
-        ours, theirs = socket.socketpair()
-        with theirs, (self.folder / "qemu.log").open("ab") as log:
-            self._qemu = await asyncio.create_subprocess_exec(
+        events, monitor = socket.socketpair()
+        with events, monitor, (self.folder / "qemu.log").open("ab") as log:
+            events.sendall(b'{"execute": "qmp_capabilities"}\n')
+            qemu = await asyncio.create_subprocess_exec(
                 *("setpriv", "--pdeathsig", "KILL", "qemu-system-x86_64"),
                 *("-accel", os.environ.get("SOUP_TESTBED_ACCEL", "tcg"), "-m", "768"),
-                *("-nodefaults", "-display", "none"),
+                *("-nodefaults", "-display", "none", "-no-reboot"),
                 # Its writes need not be durable on the host: only QEMU is ever killed.
                 *("-drive", "file=disk.img,format=raw,if=none,id=disk,cache=unsafe"),
                 *("-device", "nvme,drive=disk,serial=disk", "-device", "virtio-net-pci,netdev=net"),
                 *("-netdev", ",".join(("user,id=net,restrict=on,ipv6=off", *forwards))),
                 *(("-serial", "mon:stdio") if interactive else _logged_port("console")),
-                *("-chardev", f"socket,id=shell,fd={theirs.fileno()}", "-serial", "chardev:shell"),
+                *("-chardev", f"socket,id=shell,fd={shell.fileno()}", "-serial", "chardev:shell"),
                 *_logged_port("journal"),
+                *("-chardev", f"socket,id=qmp,fd={monitor.fileno()}", "-mon", "qmp,mode=control"),
                 cwd=self.folder,
-                pass_fds=[theirs.fileno()],
+                pass_fds=[shell.fileno(), monitor.fileno()],
                 stdin=None if interactive else asyncio.subprocess.DEVNULL,
                 stderr=log,
             )
-        self._shell = await asyncio.open_connection(sock=ours)
+            try:
+                await qemu.wait()
+            finally:
+                with suppress(ProcessLookupError):
+                    qemu.kill()
+                await qemu.wait()
+            monitor.sendall(b"\n")  # so that there is something to read
+            return events.recv(MIB)
 
     async def cut_power(self):
         """The guest's page cache is lost."""
-        if self._qemu:
-            with suppress(ProcessLookupError):
-                self._qemu.kill()
-            await self._qemu.wait()
+        if self._power:
+            self._power.cancel()
+            await asyncio.wait([self._power])
             self._shell[1].close()
-        self._qemu = self._shell = None
+        self._power = self._shell = None
 
     async def until_off(self):
-        await self._qemu.wait()
+        await self._power
 
     async def until(self, condition):
         async with asyncio.timeout(PATIENCE):
             while not condition():
-                if self._qemu.returncode is not None:
+                if self._power.done():
+                    self._power.result()
                     raise TestbedError(f"QEMU has ended: {self.log('qemu')}")
                 if self.log("console").count("Kernel panic") > 3:
                     raise TestbedError("the gateway does not boot")
