@@ -20,6 +20,8 @@ from agent.domain.text import printable
 from agent.host.process import STEP_VARIABLE, Completed, run
 
 _REFUSED = b"swupdate_async_start returns"
+# A daemon can accept a request while it ends the one before, and then closes the wrong connection.
+_HUNG_UP = b"swupdate_image_write failed"
 _TRIES_WHILE_REFUSED = 10
 _PAUSE = 0.5
 # If an image fits into the socket's buffer, the client may ask for the result before the daemon
@@ -65,7 +67,10 @@ class Swupdate:
     async def install(self, job: Job, image: Path, selection: str | None) -> None:
         options, arguments = self._options, ["-e", selection] if selection else []
         if options.daemon_socket:
-            done = await self._send(job, image, arguments, options.daemon_socket.parent)
+            for _ in range(_TRIES_WITHOUT_RESULT):
+                done = await self._send(job, image, arguments, options.daemon_socket.parent)
+                if _HUNG_UP not in done.stdout or b"ERROR" in done.stdout:
+                    break
         else:
             given = {"-f": options.config, "-k": options.key, "-H": options.hardware}
             arguments += [str(word) for pair in given.items() if pair[1] for word in pair]
@@ -89,11 +94,12 @@ class Swupdate:
         # The client has no query for this, but a busy daemon refuses even an empty dry run.
         while await asyncio.to_thread(_accepts, path):
             answer = await self._run(job, ["-q", "-d", "/dev/null"], path.parent)
+            # Also once it is free: it is then busy with that dry run, for a moment.
+            await asyncio.sleep(_PAUSE)
             if _REFUSED not in answer.stdout:
                 return
             if time.monotonic() >= deadline:
                 raise StepError("the SWUpdate daemon is still busy with an install")
-            await asyncio.sleep(_PAUSE)
 
     async def _send(self, job: Job, image: Path, arguments: list[str], sockets: Path) -> Completed:
         if await _is_small(image):
