@@ -42,12 +42,13 @@ COMMANDS = {
 
 def _import_for_good(name: str) -> ModuleType:
     """Imported code is never garbage, and searching it for some is a quarter of a short run."""
-    gc.disable()
+    usual = gc.get_threshold()
+    gc.set_threshold(usual[0], 10**6)  # meanwhile, look at each new object only once
     try:
         return importlib.import_module(name)
     finally:
         gc.freeze()
-        gc.enable()
+        gc.set_threshold(*usual)
 
 
 class _LazyGroup(click.Group):
