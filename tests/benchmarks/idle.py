@@ -4,6 +4,7 @@ import asyncio
 import time
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from agent.config.server import ServerConfig
 from tests.benchmarks.origin import open_origin
 from tests.benchmarks.processes import (
     AGENT,
@@ -22,6 +23,7 @@ from tests.support.swu import BOARD, REVISION, Certificate
 from tests.support.tools import require
 
 INTERVAL = 10
+DEFAULT_INTERVAL = ServerConfig.model_fields["poll_interval"].default
 WARM_UP = 500
 # The client's own limit of 95 writes a minute would stretch 5,000 polls over an hour.
 UNLIMITED = agent_after("import agent.backends.soup.api as api; api._under = lambda _: None")
@@ -54,8 +56,19 @@ async def idle(polls=3):
             await cost_of(*AGENT, "--config", device.config, "status")
             return watched, figure(pid, "status", "VmRSS")
 
-    new, (updated, asked), peer = await asyncio.gather(fresh(), used(), _idle_swupdate())
+    async def between_polls():
+        async with open_origin() as origin, _daemon(origin, DEFAULT_INTERVAL) as (_, pid):
+            await _after_polls(origin, 1, settle=2)
+            before = cpu_seconds(pid)
+            await asyncio.sleep(polls * INTERVAL)
+            return (cpu_seconds(pid) - before) / (polls * INTERVAL)
+
+    new, (updated, asked), resting, peer = await asyncio.gather(
+        fresh(), used(), between_polls(), _idle_swupdate()
+    )
     sizes, shares, written, requests = zip(new, updated, strict=True)
+    poll = max(shares) * INTERVAL
+    share = resting + poll / DEFAULT_INTERVAL
     stages = ("new", "after an update", "after an update and a `status`")
     what = "Idle daemon, new and after an update"
     return [
@@ -64,10 +77,10 @@ async def idle(polls=3):
             for stage, size in zip(stages, (*sizes, asked), strict=True)
         ),
         (
-            f"{what}: CPU, with a poll every {INTERVAL} s",
+            "Idle daemon: CPU at the default poll interval",
             "at most 0.1%",
-            " and ".join(f"{share:.3%}" for share in shares),
-            max(shares) <= 0.001,
+            f"{share:.4%} ({poll * 1000:.0f} ms a poll, and {resting:.4%} between polls)",
+            share <= 0.001,
         ),
         (
             f"{what}: bytes written and requests in {2 * polls} polls",
