@@ -10,7 +10,7 @@ from agent.artifacts import zstd
 from agent.cli.output import print_json
 from agent.domain.errors import ConfigError, StepError
 from agent.domain.text import describe_size, printable
-from agent.host.files import rename_durably, sync_path, temporary_name
+from agent.host.files import hash_of, rename_durably, sync_path, temporary_name
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -49,7 +49,7 @@ def delta(old: Path, new: Path, output: Path | None, level: int, url: str | None
         raise ConfigError(f"{error}; install the package zstd") from None
     try:
         old_size, new_size = _checked_size(old), _checked_size(new)
-        base, wanted = _sha256(old), _sha256(new)
+        base, wanted = hash_of(old), hash_of(new)
         if base == wanted:
             raise ConfigError(f"{old} and {new} have the same content; no patch is needed")
         patch = output or new.with_name(f"{new.name}.{base[:8]}.delta")
@@ -58,7 +58,7 @@ def delta(old: Path, new: Path, output: Path | None, level: int, url: str | None
         if not patch.parent.is_dir():
             raise ConfigError(f"there is no folder {patch.parent}; create it first")
         _make_proven(old, new, wanted, patch, level)
-        size, digest = patch.stat().st_size, _sha256(patch)
+        size, digest = patch.stat().st_size, hash_of(patch)
     except OSError as error:
         raise ConfigError(f"cannot use {error.filename or 'the disk'}: {error.strerror}") from None
     entry = {"from": base, "filename": patch.name, "size": size, "sha256": digest}
@@ -93,11 +93,6 @@ def _make_proven(old: Path, new: Path, wanted: str, patch: Path, level: int) -> 
         raise ConfigError(f"cannot make the patch: {error}") from None
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _say(line: str) -> None:

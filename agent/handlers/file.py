@@ -3,7 +3,6 @@
 import asyncio
 import errno
 import filecmp
-import hashlib
 import os
 import shutil
 import stat
@@ -118,7 +117,7 @@ def _back_up(path: Path, default_mode: int, job: Job) -> None:
         files.link_or_copy(path, _backup_file(job))
         files.sync_path(_backup_file(job))
         if not path.samefile(_backup_file(job)):
-            before = replace(before, sha256=_hash(_backup_file(job), "sha256"))
+            before = replace(before, sha256=files.hash_of(_backup_file(job)))
     else:
         before = _Before(path, False, default_mode, missing_parents=missing_parents(path))
     files.write_durably(job.work_dir / "before.json", _BEFORE.encode(before).encode())
@@ -150,7 +149,7 @@ def _restore(job: Job) -> None:
     elif _is_as_before(before, job):
         # An earlier try may have got this far without making it durable.
         files.sync_path(before.path.parent)
-    elif before.sha256 and before.sha256 != _hash(_backup_file(job), "sha256"):
+    elif before.sha256 and before.sha256 != files.hash_of(_backup_file(job)):
         raise StepError(f"the backup of {before.path} is damaged")
     else:
         _put(_backup_file(job), before, link=True)
@@ -191,13 +190,8 @@ def _verify(job: Job, placed: files.Stamp | None) -> None:
     path, digest = _before(job).path, job.image.artifacts[0].digest
     if placed and placed.size > _ALWAYS_REREAD and files.stamp_of(path) == placed:
         return
-    if _hash(path, digest.algorithm) != digest.hex:
+    if files.hash_of(path, digest.algorithm) != digest.hex:
         raise StepError(f"{path} does not hold the new artifact")
-
-
-def _hash(path: Path, algorithm: str) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, algorithm).hexdigest()
 
 
 def _is_as_before(before: _Before, job: Job) -> bool:

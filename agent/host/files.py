@@ -27,6 +27,13 @@ def stamp_of(path: Path) -> Stamp:
     return Stamp(status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
 
 
+def hash_of(path: Path, algorithm: str = "sha256") -> str:
+    import hashlib  # loads OpenSSL, which `status` has no use for
+
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, algorithm).hexdigest()
+
+
 def sync_path(path: Path) -> None:
     """Make a file's content, or a folder's list of names, survive a power cut."""
     descriptor = os.open(path, os.O_RDONLY)

@@ -13,7 +13,7 @@ from typing import NamedTuple, NoReturn
 from agent.domain.errors import StepError
 from agent.domain.text import printable
 from agent.handlers.directory.archive import Entry, Kind, read_archive
-from agent.host.files import write_durably
+from agent.host.files import hash_of, write_durably
 
 _MAX_DEPTH = 100
 _MAX_PATH = 2048
@@ -183,10 +183,8 @@ def _fault(path: Path, node: Node, modes: bool) -> str | None:
         return None if os.readlink(path) == node.value else "points somewhere else"
     if modes and node.mode not in (None, stat.S_IMODE(mode)):
         return f"has mode {stat.S_IMODE(mode):o}, not {node.mode:o}"
-    if node.kind is Kind.FILE:
-        with path.open("rb") as file:
-            if hashlib.file_digest(file, "sha256").hexdigest() != node.value:
-                return "has other content"
+    if node.kind is Kind.FILE and hash_of(path) != node.value:
+        return "has other content"
     return None
 
 

@@ -5,7 +5,6 @@ handler looks at the disk itself, and keeps its own record of what was there.
 """
 
 import asyncio
-import hashlib
 import os
 import re
 from collections.abc import Collection, Mapping
@@ -281,10 +280,7 @@ def _require_plain(path: str) -> None:
 
 
 def _checksum(path: Path) -> str:
-    if not path.is_file():
-        return ""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return files.hash_of(path) if path.is_file() else ""
 
 
 def _remove_if_new(before: _Before) -> None:
