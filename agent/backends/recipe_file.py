@@ -13,6 +13,8 @@ from agent.domain.json_text import parse_json
 from agent.domain.queries import Query, parse_count, parse_query
 from agent.domain.recipe import (
     DEFAULT_COUNT_QUERY,
+    MAX_FILENAME_BYTES,
+    MAX_VERSION_LENGTH,
     Artifact,
     Delta,
     Digest,
@@ -20,12 +22,11 @@ from agent.domain.recipe import (
     Recipe,
     Requirement,
     Script,
+    is_safe_filename,
 )
 from agent.domain.text import printable
 
 MAX_RECIPE_SIZE = 8 * 1024 * 1024
-MAX_VERSION_LENGTH = 256
-MAX_FILENAME_BYTES = 255
 
 # Assumed: Bosch does not document these names.
 URL = "_url"
@@ -266,8 +267,7 @@ class _EntryReader:
     def _artifact(self, entry: _Table) -> Artifact:
         entry.refuse_any(_REFUSED_KEYS)
         name = entry.required("filename")
-        unsafe = name in (".", "..") or "/" in name or "\\" in name or not name.isprintable()
-        if unsafe or len(name.encode()) > MAX_FILENAME_BYTES:
+        if not is_safe_filename(name):
             entry.refuse(
                 "filename",
                 f'"{printable(name, 80)}" is not a safe file name: it must be at most '

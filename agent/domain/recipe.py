@@ -4,6 +4,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 DEFAULT_COUNT_QUERY = "count=ge=1"
+MAX_VERSION_LENGTH = 256
+MAX_FILENAME_BYTES = 255
+
+
+def is_safe_filename(name: str) -> bool:
+    """One path component that can be created and shown as it is."""
+    if name in ("", ".", "..") or "/" in name or "\\" in name or not name.isprintable():
+        return False
+    return len(name.encode()) <= MAX_FILENAME_BYTES
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,17 @@ from pydantic import ValidationError
 from agent.backends.hawkbit import wire
 from agent.backends.hawkbit.api import describe_fault
 from agent.domain.errors import Cause, UpdateError
-from agent.domain.recipe import Artifact, Digest, Image, Recipe
+from agent.domain.recipe import (
+    MAX_FILENAME_BYTES,
+    MAX_VERSION_LENGTH,
+    Artifact,
+    Digest,
+    Image,
+    Recipe,
+    is_safe_filename,
+)
 from agent.domain.text import printable
 
-_MAX_FILENAME_BYTES = 255
-_MAX_VERSION_LENGTH = 256
 _STRONGEST_FIRST: tuple[tuple[Literal["sha256", "sha1"], int], ...] = (("sha256", 64), ("sha1", 40))
 
 
@@ -57,8 +63,8 @@ def _image(fields: object) -> Image:
         raise UpdateError(Cause.RECIPE, f"a chunk is malformed: {describe_fault(error)}") from None
     name, version = printable(chunk.name, 128), chunk.version
     try:
-        if not version.strip() or not version.isprintable() or len(version) > _MAX_VERSION_LENGTH:
-            raise ValueError(f"needs a version of 1 to {_MAX_VERSION_LENGTH} printable characters")
+        if not version.strip() or not version.isprintable() or len(version) > MAX_VERSION_LENGTH:
+            raise ValueError(f"needs a version of 1 to {MAX_VERSION_LENGTH} printable characters")
         if chunk.encrypted:
             raise ValueError("is encrypted, which is not supported; upload it unencrypted")
         if not chunk.artifacts:
@@ -73,10 +79,9 @@ def _image(fields: object) -> Image:
 
 def _artifact(artifact: wire.Artifact) -> Artifact:
     name, shown = artifact.filename, f'"{printable(artifact.filename, 80)}"'
-    unsafe = name in ("", ".", "..") or "/" in name or "\\" in name or not name.isprintable()
-    if unsafe or len(name.encode()) > _MAX_FILENAME_BYTES:
+    if not is_safe_filename(name):
         raise ValueError(
-            f"has the unsafe file name {shown}: it must be at most {_MAX_FILENAME_BYTES} bytes, "
+            f"has the unsafe file name {shown}: it must be at most {MAX_FILENAME_BYTES} bytes, "
             "with no folder and no control characters"
         )
     links = [link for name in ("download", "download-http") if (link := artifact.link(name))]
