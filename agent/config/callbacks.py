@@ -9,7 +9,7 @@ from agent.config.values import Duration, LocalPath, Name, Section
 from agent.host.http.urls import has_login, is_loopback, parse_url
 
 _MAX_CALLBACKS = 16
-_LONGEST_HOLD = 6 * 3600  # the policy honours no longer one
+MAX_HOLD = 6 * 3600
 
 
 def _url(value: str) -> str:
@@ -89,6 +89,6 @@ class CallbackListenerConfig(Section):
                 "needs cert_file and key_file, as each callback holds the password; "
                 "only a loopback address may do without TLS"
             )
-        if self.max_hold > _LONGEST_HOLD:
+        if self.max_hold > MAX_HOLD:
             raise ValueError('max_hold must be "6h" or less')
         return self

@@ -90,7 +90,7 @@ class Backend(ArtifactSource, Protocol):
         Raises UpdateError if it must be refused.
         """
 
-    async def survey(self, system: System) -> Sequence[Candidate]:
+    async def survey(self) -> Sequence[Candidate]:
         """Every recipe that could be offered, the latest first. Writes nothing to the server."""
 
     async def answer(self, offer: Offer, *, approved: bool) -> None:

@@ -3,6 +3,9 @@
 import time
 from datetime import UTC, datetime
 
+# 2025-01-01. A gateway without a battery starts long before this, until it is told the time.
+EARLIEST_PLAUSIBLE_TIME = 1_735_689_600
+
 
 def time_after(seconds: float = 0) -> str:
     """Now, or so many seconds from now, in ISO 8601."""

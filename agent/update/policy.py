@@ -3,17 +3,15 @@
 import time
 from dataclasses import dataclass
 
+from agent.config.callbacks import MAX_HOLD
 from agent.config.policy import PolicyConfig
 from agent.domain.backend import Offer
 from agent.domain.memory import BUNDLE_SOURCE
 from agent.domain.system import System
 from agent.domain.update import Phase, Update
 from agent.domain.windows import next_opening, parse_window
+from agent.host.clock import EARLIEST_PLAUSIBLE_TIME
 from agent.store.things import as_thing
-
-MAX_HOLD = 6 * 3600
-# 2025-01-01. A gateway without a battery starts long before this, until it is told the time.
-_EARLIEST_REAL_TIME = 1_735_689_600
 
 
 @dataclass(frozen=True)
@@ -88,7 +86,7 @@ class Policy:
         if not self._windows or update.source == BUNDLE_SOURCE:
             return None
         now = time.time()
-        if now < _EARLIEST_REAL_TIME:
+        if now < EARLIEST_PLAUSIBLE_TIME:
             return Hold("the clock is not set, so no maintenance window can open")
         opening = next_opening(self._windows, self.config.zone, now)
         if opening is None:

@@ -14,7 +14,7 @@ async def preview(
     backend: Backend, planner: Planner, system: System, known: Known
 ) -> list[dict[str, Any]]:
     """The latest recipe first."""
-    return [await _judge(c, planner, system, known) for c in await backend.survey(system)]
+    return [await _judge(c, planner, system, known) for c in await backend.survey()]
 
 
 async def _judge(

@@ -29,7 +29,7 @@ class BundleBackend:
         await verify_recipe(self._bundle.recipe_file, self._bundle.signatures, self._trust)
         return self._bundle.recipe
 
-    async def survey(self, system: System) -> Sequence[Candidate]:
+    async def survey(self) -> Sequence[Candidate]:
         recipe = self._bundle.recipe
         try:
             return [Candidate(recipe.id, recipe.name, await self.read_recipe(self._offer))]

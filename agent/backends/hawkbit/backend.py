@@ -132,7 +132,7 @@ class HawkbitBackend:
             raise content
         return content
 
-    async def survey(self, system: System) -> Sequence[Candidate]:
+    async def survey(self) -> Sequence[Candidate]:
         _, pending = await self._controller.poll()
         if not pending or pending.relation == wire.CANCEL:
             return []

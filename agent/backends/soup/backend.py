@@ -60,7 +60,7 @@ class SoupBackend:
         log.info("not installing the offered recipe", recipe=offer.recipe_id, reason=objection)
         return None
 
-    async def survey(self, system: System) -> Sequence[Candidate]:
+    async def survey(self) -> Sequence[Candidate]:
         return await self._catalogue.survey()
 
     async def answer(self, offer: Offer, *, approved: bool) -> None:

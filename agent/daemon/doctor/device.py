@@ -13,7 +13,7 @@ from agent.config.model import Config
 from agent.daemon.doctor.finding import Finding, Result, from_error
 from agent.domain.errors import AgentError, ConfigError
 from agent.domain.text import describe_size
-from agent.host.clock import time_after
+from agent.host.clock import EARLIEST_PLAUSIBLE_TIME, time_after
 from agent.host.files import nearest_existing, read_text
 from agent.host.process import find_program
 from agent.store.database import RESERVE
@@ -22,7 +22,6 @@ from agent.store.reading import read_only, read_status
 
 SET_THE_CLOCK = "set the clock, or turn on time synchronisation (timedatectl set-ntp true)"
 _AS_THE_AGENT = "run the doctor as the agent's user, or mend the owner and mode"
-_EARLIEST_PLAUSIBLE_TIME = 1_735_689_600  # 2025 begins
 _LITTLE_SPACE = 64 * 1024 * 1024
 
 
@@ -97,7 +96,7 @@ def check_reboot(config: Config) -> Iterator[Finding]:
 
 
 def check_clock() -> Finding:
-    if time.time() < _EARLIEST_PLAUSIBLE_TIME:
+    if time.time() < EARLIEST_PLAUSIBLE_TIME:
         message = f"it says {time_after()}, which is before this agent was made"
         return Finding("clock", Result.FAULT, message, SET_THE_CLOCK)
     return Finding("clock", Result.OK, f"it says {time_after()}")

@@ -45,7 +45,7 @@ async def examine(config_path: Path) -> AsyncIterator[Finding]:
         yield finding
     async for finding in _check_callbacks(config):
         yield finding
-    async for finding in check_server(config, system):
+    async for finding in check_server(config):
         yield finding
 
 

@@ -16,7 +16,6 @@ from agent.config.server import RetryConfig, ServerConfig
 from agent.daemon.doctor.device import SET_THE_CLOCK
 from agent.daemon.doctor.finding import Finding, Result, from_error
 from agent.domain.errors import AgentError, TryLaterError
-from agent.domain.system import System
 from agent.host.http.transport import Transport, open_transport
 from agent.host.http.urls import is_loopback, shown
 
@@ -27,7 +26,7 @@ _CHECK_THE_NETWORK = "check the network, server.url and server.proxy, or try aga
 _COMPARE = "; `soup-agent doctor --openapi FILE` finds the right path"
 
 
-async def check_server(config: Config, system: System) -> AsyncIterator[Finding]:
+async def check_server(config: Config) -> AsyncIterator[Finding]:
     if config.server is None:
         yield Finding("connection", Result.SKIPPED, "there is no [server]; bundles only")
         return
@@ -51,7 +50,7 @@ async def check_server(config: Config, system: System) -> AsyncIterator[Finding]
         await _try_routes(server, signed=bool(config.trust.keys)) if server.kind == "soup" else []
     )
     if all(finding.result in (Result.OK, Result.SKIPPED) for finding in findings):
-        findings.append(await _attempt("recipes", _survey(server, config, system)))
+        findings.append(await _attempt("recipes", _survey(server, config)))
     for finding in findings:
         yield finding
 
@@ -148,9 +147,9 @@ async def _read_each_route(api: InstallApi, *, signed: bool) -> list[Finding]:
     return findings + [await _attempt("routes", step()) for step in steps]
 
 
-async def _survey(server: ServerConfig, config: Config, system: System) -> Finding:
+async def _survey(server: ServerConfig, config: Config) -> Finding:
     async with open_backend(server, config.trust, config.gateway_id) as backend:
-        candidates = await backend.survey(system)
+        candidates = await backend.survey()
     usable = sum(candidate.recipe is not None for candidate in candidates)
     if not candidates:
         return Finding("recipes", Result.OK, "the server has none for this device")

@@ -140,7 +140,7 @@ async def test_a_survey_explains_each_recipe_and_posts_nothing(server, connect):
     ]
     server.on(RECIPES, page(summaries))
     async with connect() as backend:
-        candidates = await backend.survey(SYSTEM)
+        candidates = await backend.survey()
     assert [(c.id, bool(c.recipe), bool(c.objection)) for c in candidates] == [
         ("Revoked00000", False, True),
         ("Broken000000", False, True),
@@ -156,7 +156,7 @@ async def test_next_links_are_followed_byte_for_byte_without_filters(server, els
     server.on("/p", {"_links": {"next": {"href": elsewhere.url + "/p"}}})
     elsewhere.on("/p", page([{"id": "b", "state": "X"}]))
     async with connect(tags=["a&b c", "é"]) as backend:
-        assert {candidate.id for candidate in await backend.survey(SYSTEM)} == {"a", "b"}
+        assert {candidate.id for candidate in await backend.survey()} == {"a", "b"}
     first = f"{RECIPES}?tag=a%26b%20c&tag=%C3%A9&size=500"
     assert [request.target for request in server.requests] == [first, cursor]
     assert "Authorization" not in elsewhere.requests[0].headers
@@ -168,7 +168,7 @@ async def test_next_links_form_a_loop(server, connect):
     server.on("/b", page([], "/a"))
     async with connect() as backend:
         with pytest.raises(TryLaterError, match="loop"):
-            await backend.survey(SYSTEM)
+            await backend.survey()
     assert len(server.requests) == 3
 
 
@@ -185,7 +185,7 @@ async def test_a_list_never_ends(server, connect, items, cause):
     server.on(RECIPES, lambda r: answer(200, page(items, f"?cursor={len(server.requests)}"))(r))
     async with connect() as backend:
         with pytest.raises(TryLaterError, match=cause):
-            await backend.survey(SYSTEM)
+            await backend.survey()
 
 
 @pytest.fixture

@@ -171,7 +171,7 @@ async def test_https_never_falls_to_http(server, elsewhere, connect, front, iden
             with pytest.raises(UpdateError, match="from https to http"):
                 await download(backend, wanted)
         with pytest.raises(TryLaterError, match="from https to http"):
-            await backend.survey(SYSTEM)
+            await backend.survey()
     assert elsewhere.requests == []
 
 
