@@ -44,6 +44,14 @@ class Agent:
         return (self.server and self.server.poll_interval) or self.parts.poll_interval
 
 
+async def check_files(config: Config) -> None:
+    """Raises the ConfigError that `assemble` would, while the running agent can still be kept."""
+    await check_key_files(config.trust)
+    if config.server:
+        async with open_backend(config.server, config.trust, config.gateway_id, config.state_dir):
+            pass
+
+
 @asynccontextmanager
 async def assemble(
     config: Config, database: Database, interrupts: Interrupts, activity: Activity

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agent.config.model import Config
-from agent.daemon.assembly import Agent, assemble
+from agent.daemon.assembly import Agent, assemble, check_files
 from agent.daemon.boot import first_poll_delay
 from agent.daemon.configuration import read_configuration
 from agent.daemon.control.server import serve_control
@@ -112,6 +112,7 @@ class Daemon:
             self._config = previous.config
             await self._assemble(database, stack)
         self.agent.parts.policy.take_over(previous.parts.policy)
+        self.agent.parts.rebooter.take_over(previous.parts.rebooter)
 
     async def _await_first_turn(self) -> None:
         with suppress(WaitError):
@@ -175,6 +176,7 @@ class Daemon:
                     self._config.socket,
                 ):
                     raise ConfigError("state_dir and socket change only with a restart")
+                await check_files(config)
             except ConfigError as error:
                 log.error("keeping the old configuration", reason=str(error))
             else:

@@ -6,8 +6,9 @@ from enum import StrEnum
 from agent.domain.backend import Offer
 from agent.domain.errors import Cause
 from agent.domain.outcome import versions_now
+from agent.domain.plan import Plan
 from agent.domain.recipe import Artifact, Digest
-from agent.domain.system import UNKNOWN_VERSION, System
+from agent.domain.system import UNKNOWN_VERSION, Module, System
 from agent.domain.update import Phase, Update
 
 BUNDLE_SOURCE = "bundle"
@@ -50,17 +51,24 @@ class Verdict:
 
     def covers(self, fingerprint: str, cause: Cause) -> bool:
         """Whether a refusal would tell the server nothing new."""
-        if self.result is Result.REFUSED:
-            return (fingerprint, cause) == (self.fingerprint, self.cause)
+        if self.result is Result.REFUSED and cause is not self.cause:
+            return False
         return fingerprint in ("", self.fingerprint)
 
     def still_met_by(self, system: System) -> bool:
         """The offer succeeded, and no module has since been added or shown another version."""
+        return self.result is Result.SUCCEEDED and all(map(self._left_so, system.modules))
+
+    def leaves_nothing_of(self, plan: Plan) -> bool:
+        """A target query may have accepted a version other than the image's."""
+        same_recipe = self.fingerprint == plan.recipe.fingerprint
         return self.result is Result.SUCCEEDED and all(
-            module.id in self.versions
-            and module.version in (self.versions[module.id], UNKNOWN_VERSION)
-            for module in system.modules
+            same_recipe and self._left_so(change.module) for change in plan.changes
         )
+
+    def _left_so(self, module: Module) -> bool:
+        known = self.versions.get(module.id)
+        return known is not None and module.version in (known, UNKNOWN_VERSION)
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,11 @@ class Memory:
 
     def with_system(self, system: System) -> "Memory":
         """The system has changed since the offer succeeded, but needs nothing from it."""
-        versions = {module.id: module.version for module in system.modules}
+        earlier = self.verdict.versions if self.verdict else {}
+        versions = {
+            m.id: earlier.get(m.id, m.version) if m.version == UNKNOWN_VERSION else m.version
+            for m in system.modules
+        }
         return replace(self, verdict=self.verdict and replace(self.verdict, versions=versions))
 
     def with_retry(self) -> "Memory":

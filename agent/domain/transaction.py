@@ -176,6 +176,24 @@ def doubt(update: Update, module_ids: Iterable[str], failure: Failure) -> None:
         _note(update, failure.message)
 
 
+def exposed_trials(update: Update, boot: Boot) -> list[int]:
+    """The changes that passed their checks in an earlier boot, and are not yet committed."""
+    progress = update.progress
+    if progress.phase is not Phase.COMMITTING or progress.boot == boot.id:
+        return []
+    if update.plan.slot is not None and not boot.on_new_slot:
+        return []
+    ahead = update.steps[progress.cursor :]
+    return indexes_of(ahead, Action.MARK_GOOD) + indexes_of(ahead, Action.COMMIT)
+
+
+def lose_trials(update: Update, module_ids: Iterable[str], failure: Failure) -> None:
+    if _has_way_back(update):
+        _turn_back(update, failure)
+    else:
+        doubt(update, module_ids, failure)
+
+
 def final_phase(update: Update) -> Phase:
     failure = update.progress.failure
     if update.progress.doubtful:

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from agent.domain.errors import StepError
@@ -48,6 +48,20 @@ async def check_targets(changes: Sequence[Change], inventory: Inventory) -> dict
         if module.version != image.version:
             observed[module.id] = module.version
     return observed
+
+
+async def find_fallen_back(
+    changes: Sequence[Change], observed: Mapping[str, str], inventory: Inventory
+) -> dict[str, str]:
+    """What each module shows that has left the version which `check_targets` accepted."""
+    seen = await _observe_patiently([change.module for change in changes], inventory)
+    return {
+        now.id: now.version
+        for change in changes
+        if isinstance(now := seen[change.module.id], Module)
+        and now.probed
+        and now.version not in (change.image.version, observed.get(now.id))
+    }
 
 
 async def check_restored(

@@ -24,7 +24,7 @@ from agent.store.reading import SERVER_CHANNEL
 from agent.update.late_cancel import heeding_cancel
 from agent.update.parts import Parts
 from agent.update.performer import Performer
-from agent.update.planner import Planner
+from agent.update.planner import Planner, has_outgrown
 from agent.update.preparation import Preparation, WithdrawnError
 from agent.update.transaction import Transaction
 from agent.update.workspace import Workspace, find_orphans, sweep
@@ -74,7 +74,7 @@ class Engine:
         if update and refusal and offer and offer.key == update.offer.key:
             await self._end(update, Failure(refusal.cause, str(refusal)), Result.REFUSED)
             return
-        if update and not await self._still_stands(update, backend, offer, recipe):
+        if update and not await self._still_stands(update, backend, offer, recipe, system):
             update = None
         if offer is None:
             return
@@ -91,7 +91,12 @@ class Engine:
             await self._carry_out(update, backend, offer, system)
 
     async def _still_stands(
-        self, update: Update, backend: Backend, offer: Offer | None, recipe: Recipe | None
+        self,
+        update: Update,
+        backend: Backend,
+        offer: Offer | None,
+        recipe: Recipe | None,
+        system: System,
     ) -> bool:
         """Whether an update that has waited is still wanted and still right. If not, end it."""
         same_action = offer and (backend.name, offer.key) == (update.source, update.offer.key)
@@ -108,13 +113,22 @@ class Engine:
             failure = Failure(Cause.CANCELED, str(WithdrawnError()))
             await self._end(update, failure, None, announce=recipe is None)
             return False
+        if has_outgrown(system, update.plan, recipe):
+            failure = Failure(Cause.CANCELED, "the system changed meanwhile; planned again")
+            await self._end(update, failure, None, announce=False)
+            return False
         planned = [c.module for c in update.plan.changes if c.module.version != UNKNOWN_VERSION]
         seen = await self._parts.inventory.observe(
             [m for m in planned if m.probed or m.settings.discover]
         )
+        present = {module.id for module in system.modules}
         for module in planned:
             now = seen.get(module.id, module)
-            if not isinstance(now, Module) or now.version != module.version:
+            # A probe that fails just now must not cost the update its consent.
+            same = (
+                now.version == module.version if isinstance(now, Module) else module.id in present
+            )
+            if not same:
                 failure = Failure(Cause.CANCELED, f"{module.id} changed meanwhile; planned again")
                 await self._end(update, failure, None, announce=False)
                 return False
@@ -134,7 +148,7 @@ class Engine:
         if not plan.changes and backend.name == BUNDLE_SOURCE:
             return None
         verdict = known.memory.verdict_on(offer)
-        if not plan.changes and verdict and verdict.result is Result.SUCCEEDED:
+        if backend.name != BUNDLE_SOURCE and verdict and verdict.leaves_nothing_of(plan):
             await self._journal.remember(lambda memory: memory.with_system(system))
             return None
         update = await self._new_update(backend, offer, plan)

@@ -44,6 +44,11 @@ class Performer:
             log.error("cannot tell which slot is running", reason=str(error))
             return None
 
+    async def find_fallen_back(self, indexes: list[int]) -> dict[str, str]:
+        changes = [self._plan.changes[index] for index in indexes]
+        observed = self._update.progress.observed
+        return await checks.find_fallen_back(changes, observed, self._inventory)
+
     async def stage(self, step: Step) -> None:
         """Lay out the files that a step needs. Touches no module."""
         if step.index is None or step.action in SCRIPTS:

@@ -11,7 +11,7 @@ from agent.domain.handler import HandlerFactory, Request
 from agent.domain.matching import Assignment, assign
 from agent.domain.plan import Change, Plan, arrange
 from agent.domain.recipe import Artifact, Digest, Recipe
-from agent.domain.system import Module, System
+from agent.domain.system import UNKNOWN_VERSION, Module, System
 from agent.store.journal import Known
 
 
@@ -104,6 +104,24 @@ class Planner:
                 f"the offer has no signature, and the handler of {unchecked[0]} checks none; "
                 "use rauc or swupdate, or set trust.allow_unsigned = true",
             )
+
+
+def has_outgrown(system: System, plan: Plan, recipe: Recipe) -> bool:
+    """Whether the recipe no longer fits, or now selects other modules than the plan's.
+
+    A probe that fails just now is no such change.
+    """
+    unknown = {module.id for module in system.modules if module.version == UNKNOWN_VERSION}
+    try:
+        assignments = assign(recipe, system, allow_downgrade=True)
+    except UpdateError as error:
+        return error.cause is Cause.FIT and not unknown
+    covered = {change.module.id for change in plan.changes}
+    present = {module.id for module in system.modules} - unknown
+    if (covered & present) - {a.module.id for a in assignments}:
+        return True
+    covered |= unknown & {module.id for module in plan.current}
+    return any(not a.current and a.module.id not in covered for a in assignments)
 
 
 def _frozen(module: Module) -> Module:

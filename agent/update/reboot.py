@@ -30,6 +30,10 @@ class Rebooter:
             await asyncio.to_thread(read_text, self._config.boot_id_file, "the boot id")
         ).strip()
 
+    def take_over(self, previous: "Rebooter") -> None:
+        """A reload of the configuration is no reason to ask again."""
+        self._patience = previous._patience
+
     def check_pending(self, boot_id: str) -> None:
         """Raises WaitError while a reboot that was asked for may still come."""
         asked_in, deadline = self._patience

@@ -59,6 +59,7 @@ class Transaction:
         """
         update = self._update
         boot = await self._find_bearings()
+        await self._check_trials(boot)
         while (move := rules.next_move(update, boot)) is not Move.CLOSE:
             if isinstance(move, Step):
                 await self._take(move, boot)
@@ -73,7 +74,9 @@ class Transaction:
     async def _find_bearings(self) -> Boot:
         update = self._update
         boot_id = await self._rebooter.boot_id()
-        if not update.progress.cancel or update.progress.failure:
+        progress = update.progress
+        asked = progress.tries and update.steps[progress.cursor].action is Action.REBOOT
+        if asked and (not progress.cancel or progress.failure):
             self._rebooter.check_pending(boot_id)
         if update.progress.tries:
             try:
@@ -84,6 +87,16 @@ class Transaction:
         if update.plan.slot is not None and rules.slot_is_known(update):
             on_new_slot = await self._performer.runs_new_slot(update.plan.slot)
         return Boot(boot_id, on_new_slot, self._rebooter.automatic)
+
+    async def _check_trials(self, boot: Boot) -> None:
+        """A module on trial goes back with a power cut; `commit` would then confirm the old."""
+        update = self._update
+        if fallen := await self._performer.find_fallen_back(rules.exposed_trials(update, boot)):
+            name, version = next(iter(fallen.items()))
+            message = f"{name} fell back to version {version} before its commit"
+            log.error(message)
+            rules.lose_trials(update, fallen, Failure(Cause.FALLBACK, message))
+            await self._recorder.save(update)
 
     async def _take(self, step: Step, boot: Boot) -> None:
         update = self._update

@@ -146,3 +146,28 @@ async def test_an_update_loads_no_heavy_library_into_the_daemon(device, server):
     imported = {line.rpartition("|")[2].strip() for line in device.log.splitlines()}
     assert "aiohttp" in imported
     assert not imported & {"rich.segment", "cryptography", "agent.simulator"}
+
+
+async def test_sighup_with_a_broken_key_file_leaves_the_daemon_running(device, server):
+    async with device.daemon() as daemon:
+        await server.until(lambda: server.system_reports)
+        (device.folder / device.settings["trust"]["keys"][0]).write_text("half a key")
+        daemon.send_signal(signal.SIGHUP)
+        await eventually(lambda: "keeping the old" in device.log)
+        polls = len(server.system_reports)
+
+        await eventually(lambda: daemon.returncode or len(server.system_reports) > polls + 1)
+        assert daemon.returncode is None
+
+
+async def test_sighup_does_not_ask_again_for_a_reboot_that_may_still_come(device, server):
+    device.modules["pump"]["reboot"] = True
+    device.settings["reboot"]["command"] = sh("echo reboot >> trace")
+    await offer(server, "pump")
+    async with device.daemon() as daemon:
+        await eventually(lambda: "waiting for the gateway to reboot" in device.log)
+        daemon.send_signal(signal.SIGHUP)
+        await eventually(lambda: "resuming" in device.log.partition("reloaded")[2])
+
+        assert (await device.cli("check")).code == 75
+    assert device.trace.count("reboot") == 1

@@ -234,3 +234,59 @@ async def test_another_offer_replaces_one_that_waits(device, server):
 
     assert statuses(server) == ["CANCELED", "FINISHED"]
     assert device.contents()["pump"] == "3.0"
+
+
+async def test_a_version_that_the_target_query_accepted_is_not_installed_again(device, server):
+    device.add("meter")
+    device.modules["pump"] |= {"reboot": True, "version_command": ["cat", "pump.bin"]}
+    build = image("pump", content=b"2.0-b7", target="attribute.version==2.0*")
+    keep_offering(server, await server.publish(NEW, [build]))
+    with pytest.raises(WaitError, match="reboot"):
+        await device.check()
+
+    assert (await device.check())["phase"] == "succeeded"
+    assert await device.check() is None
+    assert device.trace.count("install pump") == 1
+
+
+async def test_a_module_added_during_a_wait_is_not_left_behind(device, server):
+    await offer(server, Image("attribute.type==pump", b"2.0"))
+    await paused_with_an_open_update(device)
+    device.add_command("pump2", type="pump")
+
+    await device.check()
+
+    assert statuses(server) == ["FINISHED"]
+    assert reported_versions(server.final_reports[0]) == {"pump": NEW, "pump2": NEW}
+
+
+async def test_hardware_that_was_swapped_during_a_wait_gets_no_image(device, server):
+    device.modules["pump"]["attributes"] = {"hw": "B"}
+    await offer(server, Image("attribute.hw==B", b"2.0"))
+    await paused_with_an_open_update(device)
+    device.modules["pump"]["attributes"] = {"hw": "C"}
+
+    assert (await device.check())["code"] == Cause.FIT
+    assert device.trace == []
+
+
+async def test_a_signature_that_goes_during_a_wait_is_reported_once(device, server):
+    keep_offering(server, await server.publish(NEW, [image("pump")]))
+    await paused_with_an_open_update(device)
+    server.inject("recipe_signatures", status=200, body=b"{}", times=None)
+
+    assert (await device.check())["code"] == Cause.SIGNATURE
+    assert await device.check() is None
+
+
+async def test_a_probe_that_fails_during_a_wait_leaves_the_update_open(device, server):
+    device.modules["pump"]["version_command"] = sh("test ! -e silent && cat pump.bin")
+    await offer(server, "pump")
+    async with device.agent() as agent:
+        await agent.steering.pause()
+        for _ in range(2):
+            with pytest.raises(WaitError):
+                await agent.updater.check()
+            (device.folder / "silent").touch()
+
+    assert (await device.cli("history", "--json")).json == []

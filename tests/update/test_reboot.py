@@ -1,7 +1,9 @@
+import asyncio
+
 import pytest
 
 from agent.domain.errors import Cause, WaitError
-from tests.support.device import NEW, OLD, sh, traced
+from tests.support.device import NEW, OLD, eventually, sh, traced
 from tests.support.releases import offer, statuses
 
 
@@ -93,3 +95,20 @@ async def test_finishing_needs_no_network(device, server):
     server.outage = False
     await device.check()
     assert statuses(server) == ["FINISHED"]
+
+
+@pytest.mark.parametrize(("shown", "status"), [(OLD, "ERROR"), (NEW, "FINISHED")])
+async def test_a_power_cut_before_its_commit_may_end_a_trial(device, server, shown, status):
+    hang_once = sh("test -e cut || { touch cut; sleep 600; }")
+    device.modules["a"] |= {"version_command": ["cat", "a.bin"], "commit": hang_once}
+    await until_reboot(device)
+    checking = asyncio.create_task(device.check())
+    await eventually((device.folder / "cut").exists)
+    checking.cancel()
+    await asyncio.wait([checking])
+    (device.folder / "boot-id").write_text("another")
+    device.path("a").write_text(shown)
+
+    await device.check()
+
+    assert statuses(server)[0] == status
