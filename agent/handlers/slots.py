@@ -142,7 +142,8 @@ class SlotSwitch:
         await self._require_next(job, pair.old)
 
     async def _keep(self, job: Job, slot: str, slots: Slots) -> None:
-        if slots.next != slot:
+        # While the other slot is on trial, this one may be next only as its fallback.
+        if (slots.running, slots.next) != (slot, slot):
             await self._tool.activate(job, slot)
         await self._tool.mark_good(job, slot)
 

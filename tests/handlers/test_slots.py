@@ -75,6 +75,7 @@ async def test_a_failed_health_check_boots_the_old_slot_before_it_is_reported(
 
     await run_until_reboot(device)
     assert (gateway.running, gateway.next, statuses(server)) == ("B", "A", [])
+    assert (gateway.folder / "env").read_text() == "A good bad\n"
 
     gateway.reboot()
     await device.check()
