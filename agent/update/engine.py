@@ -7,12 +7,12 @@ from typing import Any
 
 from agent.artifacts.cache import Cache
 from agent.domain.backend import Backend, Offer
-from agent.domain.errors import Cause, TryLaterError, UpdateError
+from agent.domain.errors import Cause, StepError, TryLaterError, UpdateError
 from agent.domain.memory import BUNDLE_SOURCE, Memory, Result
 from agent.domain.plan import Plan
 from agent.domain.recipe import Recipe
 from agent.domain.steps import forward_steps
-from agent.domain.system import UNKNOWN_VERSION, Module, System
+from agent.domain.system import UNKNOWN_VERSION, System
 from agent.domain.transaction import CANCELED_BY_OPERATOR
 from agent.domain.update import UNTOUCHED, Failure, Phase, Progress, Update
 from agent.host.clock import time_after
@@ -125,10 +125,9 @@ class Engine:
         for module in planned:
             now = seen.get(module.id, module)
             # A probe that fails just now must not cost the update its consent.
-            same = (
-                now.version == module.version if isinstance(now, Module) else module.id in present
-            )
-            if not same:
+            if isinstance(now, StepError) and module.id in present:
+                continue
+            if isinstance(now, StepError) or now.version != module.version:
                 failure = Failure(Cause.CANCELED, f"{module.id} changed meanwhile; planned again")
                 await self._end(update, failure, None, announce=False)
                 return False
