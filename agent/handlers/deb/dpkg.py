@@ -111,10 +111,14 @@ class Dpkg:
             default=None,
         )
 
+    def left_its_journal(self) -> bool:
+        """A dpkg was cut off before it had cleared up, even if its work is done. Blocks."""
+        return any(self.database.glob("updates/*")) and not self.is_locked()
+
     async def is_interrupted(self) -> bool:
-        journal = await asyncio.to_thread(lambda: list(self.database.glob("updates/[0-9]*")))
+        journal = await asyncio.to_thread(self.left_its_journal)
         settled = ("installed", "not-installed", "config-files")
-        return bool(journal) or any(r.status not in settled for r in await self.records())
+        return journal or any(r.status not in settled for r in await self.records())
 
     async def is_owned(self, path: str) -> bool:
         pattern = re.sub(r"[*?\[\\]", r"\\\g<0>", path)

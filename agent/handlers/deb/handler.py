@@ -146,6 +146,8 @@ class DebHandler(BaseHandler[DebOptions]):
             for command in await self.undo_commands(job):
                 (await self._change(job, command)).check()
             await self._repair(job)
+        elif await asyncio.to_thread(self.dpkg.left_its_journal):
+            await self._repair(job)
         await self._remove_fresh_paths(before)
         await sync_everything()
         return Effect.DONE
