@@ -4,12 +4,11 @@ from typing import Any
 
 from agent.cli.output import print_json, print_line, print_table
 from agent.domain.errors import AgentError, Cause, TryLaterError
-from agent.domain.text import describe_size
+from agent.domain.text import describe_release, describe_size
 
 
 def title(update: dict[str, Any]) -> str:
-    name, version = str(update["name"]), update["version"]
-    return name if version in name else f"{name} {version}"
+    return describe_release(update["name"], update["version"])
 
 
 def describe_phase(status: dict[str, Any]) -> str:
@@ -30,7 +29,7 @@ def conclude(entry: dict[str, Any] | None, *, as_json: bool = False) -> None:
 def print_plan(plan: dict[str, Any], indent: str = "  ") -> None:
     if plan["description"]:
         print_line(indent + plan["description"])
-    facts = [f"{describe_size(plan['size'])} to download"]
+    facts = [f"{_download_size(plan)} to download"]
     facts.append("reboots the gateway" if plan["reboots"] else "no reboot")
     facts += [f"runs {', '.join(plan['scripts'])}"] if plan["scripts"] else []
     print_line(indent + "; ".join(facts))
@@ -39,6 +38,12 @@ def print_plan(plan: dict[str, Any], indent: str = "  ") -> None:
     ]
     remarks = "note" if any(row[-1] for row in rows) else ""
     print_table(["module", "type", "from", "to", "handler", remarks], rows, indent)
+
+
+def _download_size(plan: dict[str, Any]) -> str:
+    if plan["size_known"]:
+        return describe_size(plan["size"])
+    return f"more than {describe_size(plan['size'])}" if plan["size"] else "an unknown amount"
 
 
 def _remarks(module: dict[str, Any]) -> str:

@@ -64,6 +64,7 @@ def describe_plan(plan: Plan) -> dict[str, Any]:
         "description": plan.recipe.description,
         "fingerprint": plan.recipe.fingerprint,
         "size": plan.size,
+        "size_known": all(artifact.size is not None for artifact in plan.artifacts),
         "reboots": plan.reboots,
         "scripts": [script.artifact.filename for script in plan.recipe.scripts],
         "modules": [

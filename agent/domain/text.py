@@ -37,6 +37,10 @@ def printable(text: str, limit: int = 2000) -> str:
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
+def describe_release(name: str, version: str) -> str:
+    return name if version in name else f"{name} {version}"
+
+
 def describe_size(size: float) -> str:
     for unit in ("B", "KiB", "MiB"):
         if size < 1024:

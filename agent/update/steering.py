@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from agent.domain.errors import AgentError
 from agent.domain.memory import Memory
-from agent.domain.text import printable
+from agent.domain.text import describe_release, printable
 from agent.domain.transaction import may_cancel
 from agent.domain.update import TRANSITIONS, UNTOUCHED, Phase, Update
 from agent.store.outbox import Outbox
@@ -93,5 +93,4 @@ class Steering:
 
 
 def _title(update: Update) -> str:
-    recipe = update.plan.recipe
-    return recipe.name if recipe.version in recipe.name else f"{recipe.name} {recipe.version}"
+    return describe_release(update.plan.recipe.name, update.plan.recipe.version)

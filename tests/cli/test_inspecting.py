@@ -34,6 +34,22 @@ async def test_a_dry_run_explains_each_recipe_and_changes_nothing(device, server
     assert (server.system_reports, server.update_reports, server.artifact_bytes_sent) == ([], [], 0)
 
 
+@pytest.mark.parametrize(
+    ("stated", "words"), [(2, "6 B"), (1, "more than 3 B"), (0, "an unknown amount")]
+)
+async def test_a_plan_does_not_understate_a_download_whose_size_is_not_given(
+    device, server, stated, words
+):
+    def drop_sizes(document):
+        for entry in document["software"]["images"][stated:]:
+            del entry["size"]
+
+    images = [image("gw", content=b"one"), image("fuse", content=b"two")]
+    await server.publish(NEW, images, edit=drop_sizes)
+
+    assert f"  {words} to download" in (await device.cli("check", "--dry-run")).stdout
+
+
 async def test_status_and_history_work_before_the_first_run(device):
     assert (await device.cli("status", "--json")).json["phase"] == "idle"
     assert (await device.cli("history", "--json")).json == []
