@@ -81,7 +81,7 @@ def status_line(activity: Activity) -> str:
         line += f": {100 * download['done'] // download['size']}%"
         line += f" of {describe_size(download['size'])}"
         line += f" at {describe_size(download['rate'])}/s" if download["rate"] else ""
-    if waiting and now["last_error"]:
+    if now["last_error"] and (waiting or activity.phase == "idle"):
         line += f"; {now['last_error']}"
     # A line break in a server's text would begin a new order to systemd.
     return printable(line)

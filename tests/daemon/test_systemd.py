@@ -38,6 +38,8 @@ def statuses(heard):
 
 async def test_the_daemon_is_ready_while_the_server_is_down(device, server, heard):
     device.add_file("gw")
+    # The status is sent once a second, and would miss a short wait.
+    device.settings["server"]["retry"] = {"initial": "10m", "max": "10m", "attempts": 1}
     server.outage = True
     async with device.daemon() as daemon:
         await eventually(lambda: "READY=1" in heard)
@@ -92,6 +94,15 @@ async def test_a_burst_of_changes_gives_one_status_with_the_last(heard, monkeypa
         "STATUS=idle",
         "STATUS=rolling back: rollback of pump (step 100 of 100)",
     ]
+
+
+def test_an_outage_stays_in_the_status_until_an_update_has_news():
+    activity = Activity()
+    activity.last_error = "no route to host"
+    activity.begin_round()
+    assert systemd.status_line(activity) == "idle; no route to host"
+    activity.enter("downloading")
+    assert systemd.status_line(activity) == "downloading"
 
 
 def test_a_line_break_in_an_error_gives_systemd_no_order():
