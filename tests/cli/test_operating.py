@@ -6,7 +6,7 @@ import os
 import pty
 import signal
 import sys
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import pytest
 
@@ -114,9 +114,12 @@ async def test_watching_in_a_pipe_gives_one_json_object_a_change(device):
         await api.at_rest()
         watch = await device.start("status", "--watch", "--json")
         try:
-            assert not json.loads(await watch.stdout.readline())["paused"]
+            seen = [json.loads(await watch.stdout.readline())]
             await api.post("/v1/pause")
-            assert conform_status(json.loads(await watch.stdout.readline()))["paused"]
+            while not seen[-1]["paused"]:  # the round that the pause sets off may show first
+                seen.append(conform_status(json.loads(await watch.stdout.readline())))
+            assert not seen[0]["paused"]
+            assert all(earlier != later for earlier, later in pairwise(seen))
         finally:
             watch.kill()
             await watch.wait()
