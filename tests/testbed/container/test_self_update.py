@@ -143,3 +143,17 @@ async def test_an_update_begun_by_hand_outlives_a_power_cut_in_the_trial(
     gateway.path("/opt/slow").unlink()
 
     await outcome(gateway, server, "FINISHED", NEXT, NEW)
+
+
+@on_one_release
+async def test_a_new_agent_that_hangs_at_its_start_is_taken_back(gateway, server, offer_agent):
+    def spoil(tree):
+        main = tree / "usr/lib/soup-agent/agent/cli/main.py"
+        substitute(main, "import importlib", "import time; time.sleep(3600)")
+
+    rescuer = gateway.path("/usr/lib/soup-agent/agent/handlers/self_update/rescuer.sh")
+    substitute(rescuer, "ARRIVAL_SECONDS=300", "ARRIVAL_SECONDS=3")
+    await offer_agent(spoil)
+    await gateway.run("systemctl start soup-agent")
+
+    assert "did not take up the update" in await outcome(gateway, server, "ERROR", __version__, OLD)
