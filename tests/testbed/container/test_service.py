@@ -102,6 +102,9 @@ async def test_a_late_configuration_is_waited_for_and_a_bad_one_fails_a_reload(g
     main.unlink()
     await gateway.attempt("systemctl start soup-agent")
     await gateway.until_shown("NRestarts", "^[1-9]")
+    main.touch()  # as in the middle of being written
+    seen = int(await gateway.show("NRestarts")) + 1
+    await gateway.until(f"test $(systemctl show --value -p NRestarts soup-agent) -gt {seen}")
     main.write_text(text, encoding="utf-16")
     await gateway.until_shown("ActiveState", "^active")
     pid = await gateway.show("MainPID")
