@@ -29,6 +29,7 @@ _SYNC_SECONDS = 30
 _CACHED = 32 * MIB
 _MARK = struct.Struct(">Q16s")
 _BLOCK = 256 * 1024
+_OVERLAP = MIB  # a batch of this size is worth hashing in one thread while another writes it
 
 
 class Partial:
@@ -45,7 +46,7 @@ class Partial:
         self._names_synced = False
         self._synced = 0
         self._synced_at = time.monotonic()
-        self._syncer = ThreadPoolExecutor(1, "sync")
+        self._helpers = ThreadPoolExecutor(2, "partial")  # one may sync while one hashes
         self._syncing: Future[None] | None = None
 
     @property
@@ -84,24 +85,22 @@ class Partial:
     def append(self, chunks: Sequence[bytes | memoryview], *, last: bool = False) -> None:
         """After an OSError, only `close` may follow."""
         assert self._data is not None
-        start = end = self.size
-        total = sum(map(len, chunks))
-        if start + total - self._synced > MAX_UNSYNCED:
+        start, total = self.size, sum(map(len, chunks))
+        end = start + total
+        if end - self._synced > MAX_UNSYNCED:
             self._await_sync()
-        for chunk in chunks:
-            _write(self._data, chunk, end)
-            self._hash.update(chunk)
-            end += len(chunk)
-        self.size = end
+        hashing = self._helpers.submit(self._hash_with, chunks) if total >= _OVERLAP else None
+        _write(self._data, chunks, start)
+        if total >= _BLOCK:
+            # On dirty pages this only starts the write-back, so that the next sync is short.
+            os.posix_fadvise(self._data, start, total, os.POSIX_FADV_DONTNEED)
+        self.size, self._hash = end, hashing.result() if hashing else self._hash_with(chunks)
         if last and self.matches:  # `publish` follows, so a small file never needs marks
             return
         if self._marks is None:
             self._marks = _open(self._marks_path)
-        _write(self._marks, _MARK.pack(end, self._hash.digest()[:16]), self._marks_end)
+        _write(self._marks, [_MARK.pack(end, self._hash.digest()[:16])], self._marks_end)
         self._mark_count += 1
-        if total >= _BLOCK:
-            # On dirty pages this only starts the write-back, so that the next sync is short.
-            os.posix_fadvise(self._data, start, total, os.POSIX_FADV_DONTNEED)
         self._sync_in_background()
 
     def discard(self) -> None:
@@ -120,7 +119,7 @@ class Partial:
         self._marks_path.unlink(missing_ok=True)
 
     def close(self) -> None:
-        self._syncer.shutdown()
+        self._helpers.shutdown()
         with suppress(OSError):  # what is not synced here is fetched again at worst
             if self.size > self._synced:
                 self._sync(self.size)
@@ -136,6 +135,13 @@ class Partial:
     def _marks_end(self) -> int:
         return self._mark_count * _MARK.size
 
+    def _hash_with(self, chunks: Sequence[bytes | memoryview]) -> "hashlib._Hash":
+        """A copy, so that bytes whose write fails never count."""
+        running = self._hash.copy()
+        for chunk in chunks:
+            running.update(chunk)
+        return running
+
     def _cut(self) -> None:
         for descriptor, length in ((self._data, self.size), (self._marks, self._marks_end)):
             if descriptor is not None and os.fstat(descriptor).st_size != length:
@@ -147,7 +153,7 @@ class Partial:
         self._await_sync()
         overdue = time.monotonic() - self._synced_at > _SYNC_SECONDS
         if overdue or self.size - self._synced >= _SYNC_BYTES:
-            self._syncing = self._syncer.submit(self._sync, self.size)
+            self._syncing = self._helpers.submit(self._sync, self.size)
 
     def _await_sync(self) -> None:
         syncing, self._syncing = self._syncing, None
@@ -170,8 +176,8 @@ def _open(path: Path) -> int:
     return os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
 
 
-def _write(descriptor: int, data: bytes | memoryview, offset: int) -> None:
-    rest = memoryview(data)
-    while rest:
-        written = os.pwrite(descriptor, rest, offset)
-        rest, offset = rest[written:], offset + written
+def _write(descriptor: int, chunks: Sequence[bytes | memoryview], offset: int) -> None:
+    """In one call if it can, since after each the thread must queue for the interpreter."""
+    end = offset + sum(map(len, chunks))
+    while (written := os.pwritev(descriptor, chunks, offset)) < end - offset:
+        chunks, offset = [b"".join(chunks)[written:]], offset + written

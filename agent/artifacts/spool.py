@@ -9,6 +9,7 @@ from agent.host.space import no_space
 
 _LINGER = 0.5  # seconds that bytes from a slow link wait for company
 _RESERVE = 16 * MIB
+_MAX_CHUNKS = 1024  # the kernel's limit for one vectored write
 
 
 class Spool:
@@ -29,7 +30,7 @@ class Spool:
     async def add(self, chunk: memoryview) -> None:
         self._batch.append(chunk)
         self.held += len(chunk)
-        if self.held - self._submitted >= self._batch_size or len(self._batch) >= 1024:
+        if self.held - self._submitted >= self._batch_size or len(self._batch) >= _MAX_CHUNKS:
             await self._written()
             self._submit()
         elif self._timer is None:

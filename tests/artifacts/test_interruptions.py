@@ -11,6 +11,7 @@ import pytest
 
 from agent.artifacts.cache import Cache
 from agent.domain.errors import NoSpaceError, TryLaterError
+from agent.host.files import hash_of
 from tests.artifacts.site import KIB, MIB, QUICK, Reply, until
 
 CHILD = """
@@ -123,7 +124,18 @@ async def test_a_partial_file_in_the_first_stored_format_is_resumed(site, fetch,
     assert site.offsets == [3]
 
 
-@pytest.mark.parametrize("call", ["pwrite", "fsync"])
+async def test_writes_that_fall_short_are_completed(site, fetch, folder, monkeypatch):
+    def short(descriptor, chunks, offset):
+        data = b"".join(chunks)
+        return os.pwrite(descriptor, data[: len(data) // 2 + 1], offset)
+
+    monkeypatch.setattr(os, "pwritev", short)
+    artifact = site.add(3 * MIB)
+    await fetch(artifact)
+    assert hash_of(folder / str(artifact.digest)) == artifact.digest.hex
+
+
+@pytest.mark.parametrize("call", ["pwritev", "fsync"])
 @pytest.mark.parametrize(
     ("number", "expected"), [(errno.ENOSPC, NoSpaceError), (errno.EIO, TryLaterError)]
 )

@@ -55,13 +55,19 @@ async def memory(sizes=(100 * MIB, GIB, 4 * GIB)):
                     file.truncate(size)
                 recipe = await origin.publish({"gw": origin.files / "zeros"}, url)
                 peaks.append((await _update(origin, recipe, size, secure=True)).peak)
+            files = {i: origin.random_file(i, 64 * MIB) for i in ("gw", *"abcdefg")}
+            recipe = await origin.publish(files, url)
+            several = (await _update(origin, recipe, 64 * MIB, files, secure=True)).peak
     what = f"Peak RSS at {', '.join(map(describe_size, sizes))}, over HTTPS"
     met = max(peaks) <= min(75 * MB, 1.1 * min(peaks))
-    return [(what, "within 10%, at most 75 MB", ", ".join(map(megabytes, peaks)), met)]
+    return [
+        (what, "within 10%, at most 75 MB", ", ".join(map(megabytes, peaks)), met),
+        ("The same, 8 x 64 MiB at once", "at most 75 MB", megabytes(several), several <= 75 * MB),
+    ]
 
 
-async def _update(origin, recipe, size, *, secure):
-    with origin.device() as device, origin.succeeding(recipe):
+async def _update(origin, recipe, size, module_ids=("gw",), *, secure):
+    with origin.device(module_ids) as device, origin.succeeding(recipe):
         if secure:
             device.settings["server"]["ca_file"] = origin.ca_file
         cost = await cost_of_update(device)

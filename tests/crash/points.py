@@ -41,7 +41,7 @@ _AUDITED = {
     "os.removexattr": (0, None),
 }
 # These raise no audit event. Each takes a descriptor first.
-_WRAPPED = ("fsync", "fdatasync", "pwrite", "sendfile", "posix_fallocate")
+_WRAPPED = ("fsync", "fdatasync", "pwritev", "sendfile", "posix_fallocate")
 _WRITING = os.O_WRONLY | os.O_RDWR | os.O_CREAT
 _SQL_WRITE = re.compile(r"(INSERT|DELETE|UPDATE)(?: OR \w+)?(?: INTO| FROM)? (\w+)")
 _CHANGEABLE = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}|/proc/\d+/fd/\d+|unix:\S+")
@@ -116,14 +116,14 @@ class Watcher:
         setattr(owner, name, wrapper)
 
     def _limit_writes(self, limit):
-        pwrite = os.pwrite
+        pwritev = os.pwritev
 
-        def limited(descriptor, data, offset):
-            if offset + len(data) > limit:
-                self._die(f"pwrite beyond {limit}")
-            return pwrite(descriptor, data, offset)
+        def limited(descriptor, chunks, offset):
+            if offset + sum(map(len, chunks)) > limit:
+                self._die(f"pwritev beyond {limit}")
+            return pwritev(descriptor, chunks, offset)
 
-        os.pwrite = limited
+        os.pwritev = limited
 
     def _audit(self, event, arguments):
         if event not in _AUDITED:

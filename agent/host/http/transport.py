@@ -19,7 +19,7 @@ from agent.host.http.reply import Reply
 from agent.host.http.tls import TlsContext
 from agent.host.http.urls import MAX_LINK_LENGTH, has_login, same_origin
 
-_READ_BUFFER = 512 * 1024  # aiohttp holds up to twice this for each connection
+_READ_BUFFER = 256 * 1024  # aiohttp holds up to twice this for each connection
 _SLOWEST_UPLOAD = 1024  # bytes a second; the kernel's buffer hides an upload's real progress
 
 
