@@ -24,7 +24,7 @@ from tests.support.tools import require
 
 INTERVAL = 10
 DEFAULT_INTERVAL = ServerConfig.model_fields["poll_interval"].default
-WARM_UP = 500
+WARM_UP = 2500  # the thread pool and its heaps take that long to reach their size
 # The client's own limit of 95 writes a minute would stretch 5,000 polls over an hour.
 UNLIMITED = agent_after("import agent.backends.soup.api as api; api._under = lambda _: None")
 
@@ -95,11 +95,12 @@ async def idle(polls=3):
 async def polls(count=5000):
     async with open_origin() as origin, _daemon(origin, 0.001, UNLIMITED) as (_, pid):
         looks = []
-        for number in (WARM_UP, count):
+        for number in (1, WARM_UP - 1, count):
             await _after_polls(origin, number)
             looks.append((figure(pid, "status", "VmRSS"), figure(pid, "io", "write_bytes")))
-    (first, written), (last, written_later) = looks
+    (new, _), (first, written), (last, written_later) = looks
     words = f"{megabytes(first)} to {megabytes(last)}, {written_later - written} bytes written"
+    words += f"; {megabytes(new)} before the {WARM_UP:,} polls of warm-up"
     met = last - first <= MB / 2 and written_later == written
     return [(f"RSS over {count:,} polls", "no growth (under 0.5 MB)", words, met)]
 

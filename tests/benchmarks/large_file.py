@@ -12,7 +12,7 @@ from tests.benchmarks.processes import GIB, MB, MIB, compare, cost_of, cost_of_u
 from tests.support.swu import BOARD, REVISION, Certificate
 from tests.support.tools import require
 
-PAIRS = 5
+PAIRS = 9
 
 
 async def throughput(size=GIB, pairs=PAIRS):

@@ -1,6 +1,8 @@
 """Many small artifacts on a slow link, many modules, and a link that keeps dropping."""
 
+import os
 import statistics
+import time
 
 from agent.domain.text import describe_size
 from agent.simulator.transport import ROUTES
@@ -29,7 +31,7 @@ async def latency(count=200, delay=0.1):
 
 
 async def modules(few=100, many=1000, runs=3):
-    seconds, syncs = {}, {}
+    seconds, cpu, syncs, bare = {}, {}, {}, {}
     for count in (1, few, many):
         async with open_origin() as origin:
             with origin.nginx() as url:
@@ -37,7 +39,9 @@ async def modules(few=100, many=1000, runs=3):
                 recipe = await origin.publish(files, url)
                 costs = [await _update(origin, recipe, files) for _ in range(runs)]
                 seconds[count] = statistics.median(cost.seconds for cost in costs)
+                cpu[count] = statistics.median(cost.cpu for cost in costs)
                 syncs[count] = await _synced_files(origin, recipe, files)
+                bare[count] = _bare_syncs(origin.folder / "bare", len(syncs[count]))
     commits = {n: sum("state.db-wal>" in line for line in lines) for n, lines in syncs.items()}
 
     def each(totals):
@@ -50,6 +54,11 @@ async def modules(few=100, many=1000, runs=3):
     words += f" ({seconds[few]:.2f} and {seconds[many]:.2f} s in all)"
     met = max(low, high) <= 0.02 and high <= 1.25 * low
     rows.append((f"{what}: time for each", "linear, at most 20 ms", words, met))
+    for name, totals in (("processor time", cpu), ("as many bare fsyncs", bare)):
+        low, high = each(totals)
+        rows.append(
+            (f"{what}: {name} for each", "", f"{low * 1000:.1f} and {high * 1000:.1f} ms", None)
+        )
     for name, totals in (
         ("journal writes", commits),
         ("all fsyncs", {count: len(lines) for count, lines in syncs.items()}),
@@ -82,6 +91,16 @@ async def _update(origin, recipe, files, command=AGENT):
         cost = await cost_of_update(device, command)
         assert all(device.path(i).read_bytes() == path.read_bytes() for i, path in files.items())
         return cost
+
+
+def _bare_syncs(path, count):
+    """The seconds that the disk alone takes for so many small durable writes."""
+    began = time.perf_counter()
+    with path.open("wb", buffering=0) as file:
+        for _ in range(count):
+            file.write(bytes(SMALL))
+            os.fsync(file.fileno())
+    return time.perf_counter() - began
 
 
 async def _synced_files(origin, recipe, files):
