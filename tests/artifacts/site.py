@@ -86,7 +86,8 @@ async def open_site():
         site.url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
         yield site
         for writer in site.connections.values():
-            writer.transport.abort()
+            if writer.transport.get_protocol():  # aborting a closed one can raise
+                writer.transport.abort()
         await asyncio.gather(*site.connections)
 
 
