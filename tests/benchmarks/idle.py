@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import AsyncExitStack, asynccontextmanager
+from itertools import pairwise
 
 from agent.config.server import ServerConfig
 from tests.benchmarks.origin import open_origin
@@ -24,7 +25,6 @@ from tests.support.tools import require
 
 INTERVAL = 10
 DEFAULT_INTERVAL = ServerConfig.model_fields["poll_interval"].default
-WARM_UP = 2500  # the thread pool and its heaps take that long to reach their size
 # The client's own limit of 95 writes a minute would stretch 5,000 polls over an hour.
 UNLIMITED = agent_after("import agent.backends.soup.api as api; api._under = lambda _: None")
 
@@ -92,23 +92,24 @@ async def idle(polls=3):
     ]
 
 
-async def polls(count=5000):
+async def polls(count=5000, stretches=3):
+    """Several stretches, since only a leak grows in each of them."""
     async with open_origin() as origin, _daemon(origin, 0.001, UNLIMITED) as (_, pid):
-        looks = []
-        for number in (1, WARM_UP - 1, count):
+        sizes, written = [], []
+        for number in (1, *[count] * stretches):
             await _after_polls(origin, number)
-            looks.append((figure(pid, "status", "VmRSS"), figure(pid, "io", "write_bytes")))
-    (new, _), (first, written), (last, written_later) = looks
-    words = f"{megabytes(first)} to {megabytes(last)}, {written_later - written} bytes written"
-    words += f"; {megabytes(new)} before the {WARM_UP:,} polls of warm-up"
-    met = last - first <= MB / 2 and written_later == written
-    return [(f"RSS over {count:,} polls", "no growth (under 0.5 MB)", words, met)]
+            sizes.append(figure(pid, "status", "VmRSS"))
+            written.append(figure(pid, "io", "write_bytes"))
+    words = f"{', '.join(map(megabytes, sizes))}; {written[-1] - written[0]} bytes written"
+    flat = all(later - earlier <= MB / 2 for earlier, later in pairwise(sizes))
+    what = f"RSS after the first poll, and after each {count:,} more"
+    return [(what, "no growth (under 0.5 MB)", words, flat and written[0] == written[-1])]
 
 
 async def _after_polls(origin, count, settle=0):
     reports = origin.server.system_reports
-    wanted = len(reports) + count
-    await origin.server.until(lambda: len(reports) >= wanted, TIMEOUT)
+    reports.clear()  # the simulator keeps only the last 10,000
+    await origin.server.until(lambda: len(reports) >= count, TIMEOUT)
     await asyncio.sleep(settle)
 
 
