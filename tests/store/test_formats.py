@@ -4,6 +4,7 @@ Each is a state folder with its database as SQL. One update has ended, with its 
 undelivered; a second has installed `gw` and `pump`, and waits for the reboot.
 """
 
+import os
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -23,7 +24,9 @@ def _stored_state(request, device, server):
     for source in filter(Path.is_file, fixture.rglob("*")):
         path = device.state / source.relative_to(fixture)
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(source.read_text().replace("@DEVICE@", str(device.folder)))
+        text = source.read_text().replace("@DEVICE@", str(device.folder))
+        # Recorded as root, to whom no other user could give a file back.
+        path.write_text(text.replace('"owner":[0,0]', f'"owner":[{os.geteuid()},{os.getegid()}]'))
     with closing(sqlite3.connect(device.state / "state.db")) as connection:
         connection.executescript((device.state / "state.sql").read_text())
     for module_id, version in {"gw": "3.0", "pump": "3.0", "map": "2.0"}.items():
