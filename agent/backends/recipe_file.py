@@ -10,7 +10,7 @@ from typing import Any, Literal, NoReturn
 
 from agent.domain.errors import Cause, UpdateError
 from agent.domain.json_text import parse_json
-from agent.domain.queries import Query, parse_count, parse_query
+from agent.domain.query.rsql import Query, parse_count, parse_query
 from agent.domain.recipe import (
     DEFAULT_COUNT_QUERY,
     MAX_FILENAME_BYTES,

@@ -11,12 +11,10 @@ import click
 
 from agent.cli.output import json_option, print_json, print_line, print_table
 from agent.domain.errors import AgentError, ConfigError
-from agent.domain.text import describe_size
+from agent.domain.text import describe_release, describe_size
 
 if TYPE_CHECKING:
-    from agent.backends.bundle.writer import Contents
     from agent.domain.report import UpdateReport
-    from agent.update.activity import Activity
 
 _PATH = click.Path(path_type=Path, readable=False)
 _SIGNATURE_WORDS = {
@@ -69,51 +67,18 @@ def create(
         raise click.UsageError("give either --recipe ID or --from PATH")
     if signatures and source is None:
         raise click.UsageError("--signature goes with --from")
-    from dataclasses import replace
-
-    from agent.backends.bundle import from_folder, layout, signing, writer
-    from agent.backends.recipe_file import parse_recipe
-    from agent.cli.outcome import title
     from agent.cli.progress import showing_progress
     from agent.daemon.logs import configure_logging
-    from agent.host.files import remove
-    from agent.host.logs import log
+    from agent.release.bundle import InFolder, OnServer, create_bundle
     from agent.update.activity import Activity
 
     configure_logging()
-    writer.check_destination(output)
-    private_keys = [signing.load_key(key, passphrase_file) for key in keys]
-    downloads, activity = output.with_name(f".{output.name[-60:]}.soup-downloads"), Activity()
+    origin = InFolder(source, signatures) if source else OnServer(config_path, str(recipe_id))
+    activity = Activity()
     with showing_progress(activity):
-        if source is not None:
-            contents = from_folder.gather(source, signatures)
-        else:
-            contents = _download(config_path, str(recipe_id), downloads, activity)
-        added = (signing.sign(key, contents.recipe_file) for key in private_keys)
-        contents = replace(contents, signatures=(*contents.signatures, *added))
-        recipe = parse_recipe(contents.recipe_file)
-        activity.track(layout.artifacts_of(recipe))
-        size = writer.write_bundle(output, contents, activity.fetched)
-    with writer.output_errors(downloads, 0):
-        remove(downloads)
-    if not contents.signatures:
-        log.warning("the bundle is not signed: only a device with trust.allow_unsigned takes it")
-    name = title({"name": recipe.name, "version": recipe.version})
+        recipe, size = create_bundle(output, origin, keys, passphrase_file, activity)
+    name = describe_release(recipe.name, recipe.version)
     print_line(f"{output}: {name} ({recipe.id}), {describe_size(size)}")
-
-
-def _download(config_path: Path, recipe_id: str, folder: Path, activity: "Activity") -> "Contents":
-    import asyncio
-
-    from agent.backends.bundle.from_server import download
-    from agent.daemon.workstation import read_workstation
-    from agent.host.logs import log
-
-    workstation = read_workstation(config_path)
-    server, trust = workstation.required_server, workstation.trust_if_any
-    if not trust.keys:
-        log.warning("the signature is not checked here: the configuration has no trust.keys")
-    return asyncio.run(download(server, trust, recipe_id, folder, activity.track, activity.fetched))
 
 
 @bundle.command()
@@ -129,8 +94,8 @@ def inspect(context: click.Context, path: Path, keys: tuple[Path, ...], as_json:
 
     from agent.cli.progress import showing_progress
     from agent.config.trust import TrustConfig
-    from agent.daemon.bundle_review import review_bundle
-    from agent.daemon.workstation import Workstation, read_workstation
+    from agent.release.bundle_review import review_bundle
+    from agent.release.workstation import Workstation, read_workstation
     from agent.update.activity import Activity
 
     origin = context.find_root().get_parameter_source("config")
@@ -179,10 +144,10 @@ def export_reports(config_path: Path, file: Path) -> None:
     """On the device: copy the waiting reports and a system report into FILE."""
     import asyncio
 
-    from agent.backends.bundle.report_file import write_reports
-    from agent.daemon import carried_reports
     from agent.daemon.configuration import read_configuration
     from agent.daemon.logs import configure_logging
+    from agent.release import carried_reports
+    from agent.release.report_file import write_reports
 
     configure_logging()
     content = asyncio.run(carried_reports.export_reports(read_configuration(config_path)))
@@ -199,10 +164,10 @@ def upload_reports(config_path: Path, file: Path) -> None:
     """Elsewhere: send exported reports to the server, with this machine's credentials."""
     import asyncio
 
-    from agent.backends.bundle.report_file import read_reports
-    from agent.daemon import carried_reports
     from agent.daemon.logs import configure_logging
-    from agent.daemon.workstation import read_workstation
+    from agent.release import carried_reports
+    from agent.release.report_file import read_reports
+    from agent.release.workstation import read_workstation
 
     configure_logging()
     workstation, content = read_workstation(config_path), read_reports(file)
@@ -228,12 +193,12 @@ def forget_reports(config_path: Path, file: Path) -> None:
     """On the device: drop from the outbox the reports that FILE holds, and no others."""
     import asyncio
 
-    from agent.backends.bundle.report_file import read_reports
     from agent.cli.client import Client, NoDaemonError
     from agent.daemon import bundles
     from agent.daemon.configuration import read_configuration
     from agent.daemon.logs import configure_logging
     from agent.daemon.once import run_once
+    from agent.release.report_file import read_reports
     from agent.update.activity import Activity
 
     configure_logging()

@@ -1,16 +1,12 @@
 """`delta`: make a patch from one version of a file to the next, and prove it."""
 
-import hashlib
-import threading
 from pathlib import Path
 
 import click
 
-from agent.artifacts import zstd
 from agent.cli.output import print_json
-from agent.domain.errors import ConfigError, StepError
 from agent.domain.text import describe_size, printable
-from agent.host.files import hash_of, rename_durably, sync_path, temporary_name
+from agent.release.delta import make_patch
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -43,56 +39,16 @@ def delta(old: Path, new: Path, output: Path | None, level: int, url: str | None
       soup-agent delta app-1.0.tar app-2.0.tar
       soup-agent delta old.img new.img -o 1-2.delta --url https://cdn.example.com/1-2.delta
     """
-    try:
-        zstd.find_zstd()
-    except StepError as error:
-        raise ConfigError(f"{error}; install the package zstd") from None
-    try:
-        old_size, new_size = _checked_size(old), _checked_size(new)
-        base, wanted = hash_of(old), hash_of(new)
-        if base == wanted:
-            raise ConfigError(f"{old} and {new} have the same content; no patch is needed")
-        patch = output or new.with_name(f"{new.name}.{base[:8]}.delta")
-        if patch.exists() and (not patch.is_file() or patch.samefile(old) or patch.samefile(new)):
-            raise ConfigError(f"the patch must not replace {patch}; choose another --output")
-        if not patch.parent.is_dir():
-            raise ConfigError(f"there is no folder {patch.parent}; create it first")
-        _make_proven(old, new, wanted, patch, level)
-        size, digest = patch.stat().st_size, hash_of(patch)
-    except OSError as error:
-        raise ConfigError(f"cannot use {error.filename or 'the disk'}: {error.strerror}") from None
-    entry = {"from": base, "filename": patch.name, "size": size, "sha256": digest}
+    patch = make_patch(old, new, output, level)
+    size, share = patch.size, patch.size / patch.new_size
+    entry = {"from": patch.base, "filename": patch.path.name, "size": size, "sha256": patch.sha256}
     print_json(entry | ({"_url": url} if url else {}))
-    _say(f"wrote {patch}: {describe_size(size)}, {size / new_size:.2%} of {new.name}")
-    _say(f"a device needs {describe_size(zstd.memory_needed(old_size, new_size))} of free memory")
-    if size >= new_size:
+    _say(f"wrote {patch.path}: {describe_size(size)}, {share:.2%} of {new.name}")
+    _say(f"a device needs {describe_size(patch.memory_needed)} of free memory")
+    if share >= 1:
         _say("devices will ignore this patch: it is no smaller than the file")
-    elif size > new_size / 2:
+    elif share > 0.5:
         _say("the patch saves little; compressed or encrypted files have little in common")
-
-
-def _checked_size(path: Path) -> int:
-    if not path.is_file():
-        raise ConfigError(f"{path} is not a regular file; save it as one first")
-    if not 0 < (size := path.stat().st_size) <= zstd.MAX_FILE:
-        raise ConfigError(f"{path} has {size} bytes; a patch needs at least 1, and under 2 GiB")
-    return size
-
-
-def _make_proven(old: Path, new: Path, wanted: str, patch: Path, level: int) -> None:
-    draft, result = temporary_name(patch), hashlib.sha256()
-    try:
-        draft.unlink(missing_ok=True)
-        zstd.make_patch(old, new, draft, level)
-        zstd.apply_patch(old, draft, new.stat().st_size, result.update, threading.Event())
-        if result.hexdigest() != wanted:
-            raise StepError(f"the patch does not yield {new}; did the file change meanwhile?")
-        sync_path(draft)
-        rename_durably(draft, patch)
-    except StepError as error:
-        raise ConfigError(f"cannot make the patch: {error}") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _say(line: str) -> None:

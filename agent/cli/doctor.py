@@ -9,11 +9,11 @@ from pathlib import Path
 import click
 
 from agent.cli.output import json_option, print_json, print_line
-from agent.daemon.doctor.examination import examine
-from agent.daemon.doctor.finding import Finding, Result, exit_code
-from agent.daemon.doctor.openapi.comparison import Comparison, compare, read_overrides
-from agent.daemon.doctor.openapi.document import read_document
 from agent.daemon.logs import configure_logging
+from agent.doctor.examination import examine
+from agent.doctor.finding import Finding, Result, exit_code
+from agent.doctor.openapi.comparison import Comparison, compare, read_overrides
+from agent.doctor.openapi.document import read_document
 from agent.domain.errors import ConfigError, TryLaterError
 from agent.domain.text import printable
 

@@ -14,8 +14,8 @@ from agent.daemon.configuration import read_configuration
 from agent.daemon.inspection import list_things
 from agent.daemon.logs import configure_logging
 from agent.domain.errors import ConfigError
-from agent.domain.rql import RqlError
-from agent.domain.search import Thing, search_things
+from agent.domain.query.rql import RqlError
+from agent.domain.query.search import Thing, search_things
 
 _OWN = ("id", "type", "version")
 _CONTEXT = 40  # characters shown on each side of a syntax error

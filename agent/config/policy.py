@@ -16,7 +16,7 @@ def _window(text: str) -> str:
 
 
 def _condition(text: str) -> str:
-    from agent.domain.rql import parse_filter
+    from agent.domain.query.rql import parse_filter
 
     if not text.strip():
         raise ValueError("is empty; write a filter such as ge(attributes/charge,50)")

@@ -1,1 +1,1 @@
-"""The long-running agent, and the wiring of all its parts."""
+"""Assembles the agent and runs it: the poll loop, signals and systemd."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from agent.backends.registry import open_backend
 from agent.backends.signatures import check_key_files
+from agent.callbacks.sender import sending_callbacks
 from agent.config.model import Config
-from agent.daemon.callbacks.sender import sending_callbacks
 from agent.domain.backend import Backend
 from agent.handlers.registry import make_handler
 from agent.host.retry import RetryPolicy

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from agent.config.model import Config
+from agent.control.server import serve_control
 from agent.daemon.assembly import Agent, assemble, check_files
 from agent.daemon.boot import first_poll_delay
 from agent.daemon.configuration import read_configuration
-from agent.daemon.control.server import serve_control
 from agent.daemon.once import stop_on_signals
 from agent.daemon.schedule import Schedule
 from agent.daemon.systemd import supervised
@@ -97,7 +97,7 @@ class Daemon:
         )
         if config.callback_listener:
             # Most gateways have none, and are spared the 2 MB of aiohttp's server.
-            from agent.daemon.callbacks.listener import listening_for_callbacks
+            from agent.callbacks.listener import listening_for_callbacks
 
             await stack.enter_async_context(listening_for_callbacks(self.agent))
 

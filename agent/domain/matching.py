@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from agent.domain.errors import Cause, UpdateError
-from agent.domain.queries import parse_count, parse_query
+from agent.domain.query.rsql import parse_count, parse_query
 from agent.domain.recipe import Image, Recipe
 from agent.domain.system import UNKNOWN_VERSION, Module, System
 from agent.domain.text import printable

@@ -8,7 +8,7 @@ from dataclasses import replace
 from agent.domain.errors import StepError
 from agent.domain.handler import Job
 from agent.domain.plan import Change
-from agent.domain.queries import parse_query
+from agent.domain.query.rsql import parse_query
 from agent.domain.system import UNKNOWN_VERSION, Module
 from agent.host.commands import run_step
 from agent.update.inventory import Inventory

@@ -103,7 +103,7 @@ class Policy:
     def _unmet(self, system: System) -> Hold | None:
         if not self.config.conditions:
             return None
-        from agent.domain.rql import parse_filter
+        from agent.domain.query.rql import parse_filter
 
         things = [as_thing(module) for module in system.modules]
         for condition in self.config.conditions:

@@ -1,6 +1,6 @@
 """Bytes on the wire for real releases of a package tree, end to end through the agent.
 
-Run it with `python -m tests.benchmarks.deltas`. It needs zstd, and pip's access to PyPI.
+Run it with `make bench ARGS=deltas`. It needs zstd, and pip's access to PyPI.
 """
 
 import asyncio
@@ -88,10 +88,3 @@ def measure() -> list[tuple[str, str, str, bool]]:
             target = f"at most the stated {describe_size(stated)}"
             rows.append((f"{name}: zstd's peak RSS", target, describe_size(peak), peak <= stated))
     return rows
-
-
-if __name__ == "__main__":
-    results = measure()
-    for name, target, result, met in results:
-        print(f"{name}: {result}; {target}: {'met' if met else 'MISSED'}")
-    sys.exit(not all(met for *_, met in results))

@@ -1,12 +1,11 @@
 """What a server sees of a fleet: the real Schedule and RetryPolicy, in virtual time.
 
-Run it with `python -m tests.benchmarks.fleet`.
+Run it with `make bench ARGS=fleet`.
 """
 
 import asyncio
 import math
 import random
-import sys
 from bisect import bisect_left
 from dataclasses import dataclass
 from unittest.mock import patch
@@ -124,10 +123,3 @@ def measure() -> list[tuple[str, str, str, bool]]:
         in_time = found.seconds <= 2 * INTERVAL
         rows.append((f"{name}: all are back", "within 2 poll intervals", back, in_time))
     return rows
-
-
-if __name__ == "__main__":
-    results = measure()
-    for name, target, result, met in results:
-        print(f"{name}: {result}; {target}: {'met' if met else 'MISSED'}")
-    sys.exit(not all(met for *_, met in results))

@@ -5,9 +5,9 @@ import re
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 
-from agent.backends.bundle.writer import Contents, write_bundle
 from agent.domain.errors import Cause
 from agent.domain.recipe import Digest
+from agent.release.bundle_writer import Contents, write_bundle
 from agent.simulator import Simulator
 from tests.crash.machine import Fault, Machine
 from tests.support.device import NEW, OLD

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.domain import queries
 from agent.domain.errors import Cause, UpdateError
 from agent.domain.matching import assign, misfits
+from agent.domain.query import rsql
 from agent.domain.recipe import Image, Recipe, Requirement
 from agent.domain.system import UNKNOWN_VERSION, Module, ModuleSettings, System
 
@@ -154,9 +154,9 @@ def test_a_part_selects_instead_of_a_query():
 @pytest.mark.parametrize("query", ["@id==m{}", "@type==m{};@version=lt=2", "@hw==B;@id==m{}"])
 def test_work_grows_with_the_modules_not_with_their_square(monkeypatch, query, version):
     looks = []
-    matches = queries._Membership.matches
+    matches = rsql._Membership.matches
     monkeypatch.setattr(
-        queries._Membership, "matches", lambda *a, **k: looks.append(1) or matches(*a, **k)
+        rsql._Membership, "matches", lambda *a, **k: looks.append(1) or matches(*a, **k)
     )
     entries = recipe(*(image(query.format(n)) for n in range(1000)))
     assert len(plan(entries, *(module(f"m{n}", version, hw="B") for n in range(1000)))) == 1000
@@ -179,7 +179,7 @@ inventories = st.lists(st.tuples(st.sampled_from("ab"), st.sampled_from("123")),
 @given(query_texts, inventories)
 def test_the_index_selects_what_a_look_at_every_module_would(text, modules):
     entry = image(text, "3", count_query="count=ge=0")
-    query = queries.parse_query(entry.module_query)
+    query = rsql.parse_query(entry.module_query)
     expected = [
         m for m in modules if query.matches(m.properties(), ignore_version=m.version == "3")
     ]

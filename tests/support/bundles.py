@@ -5,8 +5,8 @@ import json
 from cryptography.hazmat.primitives import serialization as pem
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from agent.backends.bundle.from_folder import gather
-from agent.backends.bundle.writer import Contents, write_bundle
+from agent.release.bundle_writer import Contents, write_bundle
+from agent.release.from_folder import gather
 from tests.support.device import NEW
 
 

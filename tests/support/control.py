@@ -8,8 +8,8 @@ import aiohttp
 from jsonschema import Draft202012Validator
 from yarl import URL
 
+from agent.control.routes import OPENAPI
 from agent.daemon.configuration import read_configuration
-from agent.daemon.control.routes import OPENAPI
 from agent.daemon.service import Daemon
 from agent.update.activity import Activity
 from tests.support.device import eventually

@@ -13,12 +13,12 @@ import pytest
 
 from agent.backends.bundle import layout
 from agent.backends.bundle.backend import BundleBackend
-from agent.backends.bundle.from_folder import gather
 from agent.backends.bundle.reader import BadBundleError, read_bundle
-from agent.backends.bundle.writer import Contents, write_bundle
 from agent.config.trust import TrustConfig
 from agent.domain.errors import AgentError, ConfigError, UpdateError
 from agent.domain.recipe import Artifact, Digest
+from agent.release.bundle_writer import Contents, write_bundle
+from agent.release.from_folder import gather
 from tests.support.bundles import pack, release_folder
 from tests.support.tools import require
 

@@ -1,0 +1,1 @@
+"""The query languages: RSQL in recipes, and RQL in searches and conditions."""

@@ -1,0 +1,244 @@
+"""A recipe's module queries (RSQL) and count queries."""
+
+import operator
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import NoReturn, Protocol
+
+from agent.domain.errors import Cause, UpdateError
+from agent.domain.query.wildcards import Wildcard, parse_wildcard
+from agent.domain.text import printable
+from agent.domain.versions import compare_versions
+
+MAX_QUERY_LENGTH = 256 * 1024  # room to list the ids of a full system
+MAX_QUERY_DEPTH = 32
+MAX_QUERY_TERMS = 2000  # comparisons and wildcard values; plain values of a list are free
+MAX_VALUE_LENGTH = 1024
+
+_COMPARISONS: dict[str, Callable[[int, int], bool]] = {
+    "==": operator.eq,
+    "=gt=": operator.gt,
+    "=ge=": operator.ge,
+    "=lt=": operator.lt,
+    "=le=": operator.le,
+}
+_COUNT = re.compile(r"\s*count\s*(==|=gt=|=ge=|=lt=|=le=)\s*([0-9]{1,18})\s*", re.I | re.A)
+_SPACE = re.compile(r"\s*")
+_ATTRIBUTE = re.compile(r"""attribute\.([^\s"'();,=!<>~]+)""", re.I)
+_OPERATOR = re.compile(r"==|!=|=(?:gt|ge|lt|le|in|out)=", re.I | re.A)
+_VALUE = re.compile(r""""((?:[^"\\]|\\.)*+)"|'((?:[^'\\]|\\.)*+)'|([^\s"'();,=!<>]+)""", re.S)
+_AND = re.compile(r";|and(?=[\s(])", re.I)
+_OR = re.compile(r",|or(?=[\s(])", re.I)
+_OPEN, _CLOSE, _COMMA, _END = (re.compile(token) for token in (r"\(", r"\)", ",", r"\Z"))
+_ESCAPE = re.compile(r"\\(.)", re.S)
+
+Lookup = Callable[[str, str], Collection[int]]
+
+
+class Query(Protocol):
+    """Immutable. Two spellings of one query are equal."""
+
+    def matches(self, properties: Mapping[str, str], *, ignore_version: bool = False) -> bool:
+        """With `ignore_version`, every term on `version` counts as true."""
+
+    def narrow(self, lookup: Lookup, *, ignore_version: bool = False) -> Collection[int] | None:
+        """A superset of the matches, or None if it takes a look at every module.
+
+        `lookup(attribute, value)` gives the modules that have exactly this value.
+        """
+
+    def cost(self) -> int:
+        """How many comparisons `matches` makes at most."""
+
+
+@dataclass(frozen=True)
+class Count:
+    comparison: str
+    number: int
+
+    def holds(self, count: int) -> bool:
+        return _COMPARISONS[self.comparison](count, self.number)
+
+
+def parse_query(text: str) -> Query:
+    """Raises UpdateError with the position of the mistake."""
+    return _Parser(text).parse()
+
+
+def parse_count(text: str) -> Count:
+    if not (match := _COUNT.fullmatch(text)):
+        raise UpdateError(
+            Cause.RECIPE,
+            f'the count query "{printable(text, 80)}" is not valid: expected "count", one of '
+            "==, =gt=, =ge=, =lt= and =le=, and a whole number, as in count=ge=1",
+        )
+    return Count(match[1].lower(), int(match[2]))
+
+
+@dataclass(frozen=True)
+class _Membership:
+    attribute: str
+    values: frozenset[str]
+    wildcards: tuple[Wildcard, ...]
+    negated: bool
+
+    def matches(self, properties: Mapping[str, str], *, ignore_version: bool = False) -> bool:
+        if ignore_version and self.attribute == "version":
+            return True
+        if (value := properties.get(self.attribute)) is None:
+            return False
+        listed = value in self.values or any(pattern.matches(value) for pattern in self.wildcards)
+        return listed != self.negated
+
+    def narrow(self, lookup: Lookup, *, ignore_version: bool = False) -> Collection[int] | None:
+        if self.negated or self.wildcards or (ignore_version and self.attribute == "version"):
+            return None
+        return _union([lookup(self.attribute, value) for value in self.values])
+
+    def cost(self) -> int:
+        return 1 + len(self.wildcards)
+
+
+@dataclass(frozen=True)
+class _Ordering:
+    attribute: str
+    comparison: str
+    bound: str
+
+    def matches(self, properties: Mapping[str, str], *, ignore_version: bool = False) -> bool:
+        if ignore_version and self.attribute == "version":
+            return True
+        if (value := properties.get(self.attribute)) is None:
+            return False
+        return _COMPARISONS[self.comparison](compare_versions(value, self.bound), 0)
+
+    def narrow(self, lookup: Lookup, *, ignore_version: bool = False) -> None:
+        return None
+
+    def cost(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True)
+class _AllOf:
+    parts: tuple[Query, ...]
+
+    def matches(self, properties: Mapping[str, str], *, ignore_version: bool = False) -> bool:
+        return all(part.matches(properties, ignore_version=ignore_version) for part in self.parts)
+
+    def narrow(self, lookup: Lookup, *, ignore_version: bool = False) -> Collection[int] | None:
+        found = (part.narrow(lookup, ignore_version=ignore_version) for part in self.parts)
+        return min((group for group in found if group is not None), key=len, default=None)
+
+    def cost(self) -> int:
+        return sum(part.cost() for part in self.parts)
+
+
+@dataclass(frozen=True)
+class _AnyOf:
+    parts: tuple[Query, ...]
+
+    def matches(self, properties: Mapping[str, str], *, ignore_version: bool = False) -> bool:
+        return any(part.matches(properties, ignore_version=ignore_version) for part in self.parts)
+
+    def narrow(self, lookup: Lookup, *, ignore_version: bool = False) -> Collection[int] | None:
+        found = [part.narrow(lookup, ignore_version=ignore_version) for part in self.parts]
+        groups = [group for group in found if group is not None]
+        return _union(groups) if len(groups) == len(found) else None
+
+    def cost(self) -> int:
+        return sum(part.cost() for part in self.parts)
+
+
+def _union(groups: list[Collection[int]]) -> Collection[int]:
+    return groups[0] if len(groups) == 1 else set[int]().union(*groups)
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._position = 0
+        self._terms = 0
+
+    def parse(self) -> Query:
+        if len(self._text) > MAX_QUERY_LENGTH:
+            self._position = MAX_QUERY_LENGTH
+            self._fail(f"it is longer than {MAX_QUERY_LENGTH} characters")
+        query = self._any_of(0)
+        self._expect(_END, '";", "," or the end (put a value with spaces in quotes)')
+        return query
+
+    def _any_of(self, depth: int) -> Query:
+        parts = [self._all_of(depth)]
+        while self._take(_OR):
+            parts.append(self._all_of(depth))
+        return parts[0] if len(parts) == 1 else _AnyOf(tuple(parts))
+
+    def _all_of(self, depth: int) -> Query:
+        parts = [self._group(depth)]
+        while self._take(_AND):
+            parts.append(self._group(depth))
+        return parts[0] if len(parts) == 1 else _AllOf(tuple(parts))
+
+    def _group(self, depth: int) -> Query:
+        if not self._take(_OPEN):
+            return self._term()
+        if depth == MAX_QUERY_DEPTH:
+            self._fail(f"it is nested more than {MAX_QUERY_DEPTH} levels deep")
+        query = self._any_of(depth + 1)
+        self._expect(_CLOSE, '")"')
+        return query
+
+    def _term(self) -> Query:
+        self._count_term()
+        attribute = self._expect(_ATTRIBUTE, "a name such as attribute.type")[1]
+        comparison = self._expect(_OPERATOR, "==, !=, =gt=, =ge=, =lt=, =le=, =in= or =out=")
+        word = comparison[0].lower()
+        if word not in ("==", "!=", "=in=", "=out="):
+            return _Ordering(attribute, word, _ESCAPE.sub(r"\1", self._value()))
+        is_list = word in ("=in=", "=out=") and self._take(_OPEN)
+        written = [self._value()]
+        if is_list:
+            while self._take(_COMMA):
+                written.append(self._value())
+            self._expect(_CLOSE, '"," or ")"')
+        values, wildcards = set(), []
+        for value in written:
+            if "*" in _ESCAPE.sub("", value):
+                self._count_term()
+                wildcards.append(parse_wildcard(value))
+            else:
+                values.add(_ESCAPE.sub(r"\1", value))
+        return _Membership(attribute, frozenset(values), tuple(wildcards), word in ("!=", "=out="))
+
+    def _value(self) -> str:
+        """Without its quotes, but with its escapes."""
+        match = self._expect(_VALUE, "a value, bare or between two quotes")
+        value = match[1] or match[2] or match[3] or ""
+        if len(value) > MAX_VALUE_LENGTH:
+            self._position = match.start()
+            self._fail(f"a value is longer than {MAX_VALUE_LENGTH} characters")
+        return value
+
+    def _count_term(self) -> None:
+        self._terms += 1
+        if self._terms > MAX_QUERY_TERMS:
+            self._fail(f"it has more than {MAX_QUERY_TERMS} terms; list values with =in=(…)")
+
+    def _take(self, token: re.Pattern[str]) -> re.Match[str] | None:
+        if space := _SPACE.match(self._text, self._position):
+            self._position = space.end()
+        if match := token.match(self._text, self._position):
+            self._position = match.end()
+        return match
+
+    def _expect(self, token: re.Pattern[str], what: str) -> re.Match[str]:
+        return self._take(token) or self._fail(f"expected {what}")
+
+    def _fail(self, reason: str) -> NoReturn:
+        raise UpdateError(
+            Cause.RECIPE,
+            f'the query "{printable(self._text, 120)}" is not valid '
+            f"at position {self._position + 1}: {reason}",
+        )

@@ -1,0 +1,1 @@
+"""What runs on a workstation: recipes, signatures, bundles, deltas, and carried reports."""

@@ -1,0 +1,209 @@
+import asyncio
+import json
+import signal
+import socket
+import ssl
+from contextlib import asynccontextmanager, suppress
+
+import aiohttp
+import pytest
+import trustme
+from structlog.testing import capture_logs
+
+from agent.callbacks import gate
+from agent.callbacks.listener import MAX_BODY, listening_for_callbacks
+from agent.domain.errors import WaitError
+from tests.support.daemons import free_port
+from tests.support.device import NEW, OLD, eventually
+from tests.support.releases import offer, statuses
+
+AUTHORITY = trustme.CA()
+TRUST = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+AUTHORITY.configure_trust(TRUST)
+
+
+class Carrier:
+    def __init__(self, settings):
+        self.settings = settings
+        self.address = ("127.0.0.1", settings["port"])
+
+    async def request(self, body, method="POST"):
+        scheme = "https" if "cert_file" in self.settings else "http"
+        url = f"{scheme}://127.0.0.1:{self.settings['port']}/any/path"
+        async with aiohttp.ClientSession() as session:
+            return (await session.request(method, url, data=body, ssl=TRUST)).status
+
+    async def tell(self, kind, upgrade="first", **members):
+        login = {"username": "carrier", "password": "pässword"}
+        body = {"type": kind, kind: {"upgradeId": upgrade}, **login, **members}
+        return await self.request(json.dumps(body))
+
+
+@pytest.fixture
+def carrier(device):
+    device.add_file("gw")
+    certificate = AUTHORITY.issue_cert("127.0.0.1")
+    certificate.cert_chain_pems[0].write_to_path(device.folder / "cert.pem")
+    certificate.private_key_pem.write_to_path(device.folder / "key.pem")
+    (device.folder / "password").write_text("pässword\n")
+    device.settings["callback_listener"] = {
+        "address": "127.0.0.1",
+        "port": free_port(),
+        "cert_file": "cert.pem",
+        "key_file": "key.pem",
+        "allow": ["127.0.0.0/30"],
+        "username": "carrier",
+        "password_file": "password",
+    }
+    return Carrier(device.settings["callback_listener"])
+
+
+@asynccontextmanager
+async def listening(device):
+    with capture_logs() as logs:
+        async with device.agent() as agent, listening_for_callbacks(agent):
+            await eventually(lambda: "listening for callbacks" in str(logs))
+            yield agent
+    assert "pässword" not in str(logs)
+
+
+async def is_held(agent):
+    try:
+        await agent.updater.check()
+    except WaitError as wait:
+        return "modem" in str(wait)
+    return False
+
+
+async def test_a_daemon_checks_holds_and_goes_on_as_the_carrier_says(device, server, carrier):
+    async with device.daemon() as daemon:
+        await eventually(lambda: "listening for callbacks" in device.log and server.system_reports)
+        assert await carrier.tell("upgradeProgress") == 200
+        daemon.send_signal(signal.SIGHUP)
+        await eventually(lambda: device.log.count("listening for callbacks") == 2)
+        await eventually(lambda: len(server.system_reports) == 2)
+        await offer(server, "gw")
+
+        assert await carrier.tell("newFirmware") == 200
+        await eventually(lambda: "upgrading the modem" in str(server.update_reports))
+        assert device.contents() == {"gw": OLD}
+
+        assert await carrier.tell("upgradeFinished") == 200
+        await eventually(lambda: statuses(server) == ["FINISHED"])
+        daemon.terminate()
+        assert await daemon.wait() == 0
+
+    assert device.contents() == {"gw": NEW}
+
+
+async def test_a_callback_supplies_no_software(device, server, carrier):
+    firmware = [{"firmwareName": "x", "toVersion": NEW, "url": f"{server.url}/firmware"}]
+    async with listening(device) as agent:
+        assert await carrier.tell("newFirmware", firmwareList=firmware) == 200
+
+        assert agent.parts.interrupts.nudged.is_set()
+        assert await agent.updater.check() is None
+
+    assert {request.route for request in server.requests} == {"token", "system_reports"}
+
+
+async def test_the_hold_lasts_until_every_upgrade_has_finished(device, server, carrier):
+    await offer(server, "gw")
+    async with listening(device) as agent:
+        await carrier.tell("upgradeProgress", "first")
+        await carrier.tell("upgradeProgress", "second")
+        await carrier.tell("upgradeFinished", "first")
+        assert await is_held(agent)
+
+        await carrier.tell("upgradeFinished", "second")
+        await carrier.tell("upgradeProgress", "second")  # delivered twice
+        assert not await is_held(agent)
+
+
+async def test_a_carrier_that_never_finishes_holds_no_longer_than_max_hold(device, server, carrier):
+    carrier.settings["max_hold"] = "300ms"
+    await offer(server, "gw")
+    async with listening(device) as agent, asyncio.timeout(60):
+        await carrier.tell("upgradeProgress")
+        while await is_held(agent):
+            await carrier.tell("upgradeProgress")
+
+    assert device.contents() == {"gw": NEW}
+
+
+async def test_a_bad_request_changes_nothing(device, server, carrier):
+    await offer(server, "gw")
+    logins = [{"password": "password"}, {"username": "x"}, {"password": None}, {"username": [1]}]
+    async with listening(device) as agent:
+        for login in logins:
+            assert await carrier.tell("upgradeProgress", **login) == 403
+            assert await carrier.tell("newFirmware", **login) == 403
+        for body in (b"", b"[]", b"\xff", b"[" * 5000):
+            assert await carrier.request(body) == 400
+        assert await carrier.tell("upgradeProgress", type=["upgradeProgress"]) == 400
+        assert await carrier.request(None, "GET") == 405
+        with suppress(aiohttp.ClientConnectionError):  # it may hang up while the rest is sent
+            assert await carrier.tell("newFirmware", padding="x" * MAX_BODY) == 413
+
+        assert not agent.parts.interrupts.nudged.is_set()
+        assert not await is_held(agent)
+
+
+async def test_loopback_needs_no_tls_and_survives_what_is_not_http(device, carrier, caplog):
+    del carrier.settings["cert_file"], carrier.settings["key_file"]
+    cut_short = b"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 99\r\n\r\n{"
+    async with listening(device):
+        for data in (b"\x16\x03 nonsense\r\n\r\n", cut_short):
+            reader, writer = await asyncio.open_connection(*carrier.address)
+            writer.write(data)
+            writer.write_eof()
+            await reader.read()
+            writer.close()
+
+        assert await carrier.tell("upgradeScheduled") == 200
+
+    assert not caplog.records
+
+
+async def test_another_address_is_hung_up_on(device, carrier):
+    carrier.settings["allow"] = ["127.0.0.2", "::1"]
+    async with listening(device) as agent:
+        with pytest.raises(aiohttp.ClientConnectionError):
+            await carrier.tell("newFirmware")
+
+        assert not agent.parts.interrupts.nudged.is_set()
+
+
+async def test_idle_connections_are_few_and_do_not_last(device, carrier, monkeypatch):
+    monkeypatch.setattr(gate, "MAX_CONNECTIONS", 1)
+    async with listening(device):
+        _, idle = await asyncio.open_connection(*carrier.address)
+        with pytest.raises(aiohttp.ClientConnectionError):
+            await carrier.tell("newFirmware")
+    idle.close()
+
+    monkeypatch.setattr(gate, "CONNECTION_LIFETIME", 0.1)
+    async with listening(device):
+        reader, idle = await asyncio.open_connection(*carrier.address)
+        assert await asyncio.wait_for(reader.read(), 60) == b""
+    idle.close()
+
+
+@pytest.mark.parametrize("fault", ["already in use", "matching pair"])
+async def test_a_listener_that_cannot_start_stops_no_update(device, server, carrier, fault):
+    key = device.folder / "key.pem"
+    good_key = key.read_bytes()
+    if fault == "matching pair":
+        AUTHORITY.issue_cert("other").private_key_pem.write_to_path(key)
+    await offer(server, "gw")
+    with capture_logs() as logs, socket.create_server(carrier.address) as squatter:
+        async with device.agent() as agent, listening_for_callbacks(agent):
+            await agent.updater.check()
+            assert statuses(server) == ["FINISHED"]
+            await eventually(lambda: fault in str(logs))
+
+            squatter.close()
+            key.write_bytes(good_key)
+
+            await eventually(lambda: "listening for callbacks" in str(logs))
+            assert await carrier.tell("upgradeScheduled") == 200
