@@ -38,6 +38,10 @@ class Cache:
         self._proofs: dict[Digest, tuple[Stamp, float]] = {}
         self._changing = asyncio.Lock()
 
+    def forget_proofs(self) -> None:
+        """From now on, trust only hashes that are taken anew."""
+        self._proofs = {}
+
     async def missing_bytes(self, artifacts: Iterable[Artifact]) -> int:
         """What `fetch` would add to the disk. An artifact of unknown size counts as nothing."""
         with self._disk_errors():

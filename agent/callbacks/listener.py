@@ -18,11 +18,14 @@ from aiohttp import web
 from agent.callbacks.gate import Gate
 from agent.callbacks.schema import Kind
 from agent.config.callbacks import CallbackListenerConfig
-from agent.daemon.assembly import Agent
+from agent.config.model import Config
 from agent.domain.errors import ConfigError
 from agent.domain.json_text import parse_json
 from agent.host.files import read_secret, read_text
 from agent.host.logs import log
+from agent.host.retry import RetryPolicy
+from agent.host.tasks import in_background
+from agent.update.interrupts import Interrupts
 
 MAX_BODY = 1024 * 1024  # upgradeFinished lists every device of the carrier's campaign
 _REMEMBERED_UPGRADES = 100
@@ -32,8 +35,8 @@ _HOLD_REASON = "the carrier is upgrading the modem"
 class CarrierUpgrades:
     """Holds installs while the carrier has an upgrade under way, for `max_hold` at the most."""
 
-    def __init__(self, agent: Agent, max_hold: float) -> None:
-        self._parts = agent.parts
+    def __init__(self, interrupts: Interrupts, max_hold: float) -> None:
+        self._interrupts = interrupts
         self._max_hold = max_hold
         self._running: deque[str] = deque(maxlen=_REMEMBERED_UPGRADES)
         self._seen: deque[str] = deque(maxlen=_REMEMBERED_UPGRADES)
@@ -47,7 +50,7 @@ class CarrierUpgrades:
         elif kind is Kind.FINISHED:
             self._finish(upgrade_id)
         if kind in (Kind.NEW_FIRMWARE, Kind.FINISHED):
-            self._parts.interrupts.nudged.set()
+            self._interrupts.nudged.set()
 
     def _begin(self, upgrade_id: str) -> None:
         # A callback that is repeated, or overtaken by its upgradeFinished, starts no new hold.
@@ -55,7 +58,7 @@ class CarrierUpgrades:
             return
         if not self._running:
             self._held_until = time.monotonic() + self._max_hold
-            self._parts.policy.hold_installs(_HOLD_REASON, self._max_hold)
+            self._interrupts.hold_installs(_HOLD_REASON, self._max_hold)
         self._running.append(upgrade_id)
         self._seen.append(upgrade_id)
 
@@ -64,21 +67,17 @@ class CarrierUpgrades:
         others = [other for other in self._running if upgrade_id and other not in ("", upgrade_id)]
         self._running = deque(others, _REMEMBERED_UPGRADES)
         if not others:
-            self._parts.policy.release_installs()
+            self._interrupts.release_installs()
 
 
 @asynccontextmanager
-async def listening_for_callbacks(agent: Agent) -> AsyncIterator[None]:
+async def listening_for_callbacks(config: Config, interrupts: Interrupts) -> AsyncIterator[None]:
     """Does nothing without `[callback_listener]`. Its faults never keep the agent from working."""
-    if (config := agent.config.callback_listener) is None:
+    if (listener := config.callback_listener) is None:
         yield
         return
-    task = asyncio.create_task(_keep_listening(agent, config))
-    try:
+    async with in_background(_keep_listening(listener, interrupts, config.retry)):
         yield
-    finally:
-        task.cancel()
-        await asyncio.wait([task])
 
 
 def load_files(config: CallbackListenerConfig) -> ssl.SSLContext | None:
@@ -102,8 +101,10 @@ def load_files(config: CallbackListenerConfig) -> ssl.SSLContext | None:
     return context
 
 
-async def _keep_listening(agent: Agent, config: CallbackListenerConfig) -> NoReturn:
-    upgrades = CarrierUpgrades(agent, config.max_hold)
+async def _keep_listening(
+    config: CallbackListenerConfig, interrupts: Interrupts, retry: RetryPolicy
+) -> NoReturn:
+    upgrades = CarrierUpgrades(interrupts, config.max_hold)
     place = f"{config.address} port {config.port}"
     failures, last_reason = 0, ""
     while True:
@@ -119,7 +120,7 @@ async def _keep_listening(agent: Agent, config: CallbackListenerConfig) -> NoRet
         if reason != last_reason:
             log.error("cannot listen for callbacks, and will keep trying", reason=reason)
         failures, last_reason = failures + 1, reason
-        await asyncio.sleep(min(60, agent.parts.retry.delay(failures)))
+        await asyncio.sleep(min(60, retry.delay(failures)))
 
 
 def _bind(config: CallbackListenerConfig) -> socket.socket:

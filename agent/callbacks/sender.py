@@ -111,16 +111,13 @@ class CallbackAnnouncer:
     def __init__(self, couriers: Sequence[_Courier]) -> None:
         self._couriers = couriers
 
-    def announce(self, update: Update, before: Progress | None) -> Sequence[Message]:
+    def announce(self, update: Update, before: Progress | None, report: bool) -> Sequence[Message]:
+        """Also without `report`: the action lives on under another upgradeId, so this one ends."""
         if not self._couriers:
             return []
         now = datetime.now(UTC).replace(microsecond=0)
         payloads = [json.dumps(event) for event in events_due(update, before, now)]
         return [Message(c.channel, update.id, text) for c in self._couriers for text in payloads]
-
-    def abandon(self, update: Update, before: Progress | None) -> Sequence[Message]:
-        """The server's action lives on under another upgradeId, so this one must be closed."""
-        return self.announce(update, before)
 
     def wake(self) -> None:
         for courier in self._couriers:
@@ -130,8 +127,7 @@ class CallbackAnnouncer:
 @asynccontextmanager
 async def sending_callbacks(config: Config, database: Database) -> AsyncIterator[CallbackAnnouncer]:
     """No fault of a listener, or of its files, is ever raised here: the update comes first."""
-    retry = config.server.retry.policy() if config.server else RetryPolicy()
-    couriers = [_Courier(callback, database, retry) for callback in config.callbacks]
+    couriers = [_Courier(callback, database, config.retry) for callback in config.callbacks]
     channels = {courier.channel for courier in couriers}
     with suppress(AgentError):  # the first round meets the same trouble, and reports it
         if dropped := await database.transact(

@@ -194,7 +194,6 @@ def forget_reports(config_path: Path, file: Path) -> None:
     import asyncio
 
     from agent.cli.client import Client, NoDaemonError
-    from agent.daemon import bundles
     from agent.daemon.configuration import read_configuration
     from agent.daemon.logs import configure_logging
     from agent.daemon.once import run_once
@@ -210,7 +209,7 @@ def forget_reports(config_path: Path, file: Path) -> None:
         reply = Client(config.socket_path).post("/v1/reports/forget", {"update_ids": ids})
         count = reply["forgotten"]
     except NoDaemonError:
-        count = asyncio.run(run_once(config, Activity(), lambda a: bundles.forget_reports(a, ids)))
+        count = asyncio.run(run_once(config, Activity(), lambda a: a.steering.forget_reports(ids)))
     print_line(f"removed {_reports(count)} from the outbox")
 
 

@@ -29,23 +29,23 @@ def check(config_path: Path, dry_run: bool, as_json: bool) -> None:
     if dry_run:
         _preview(config_path, as_json=as_json)
         return
+    client = Client(read_source(config_path).socket)
     try:
-        entry = work_through_daemon(Client(read_source(config_path).socket), "/v1/check")
+        entry, decision = work_through_daemon(client, "/v1/check"), client.decision
     except NoDaemonError:
-        _check_alone(config_path, as_json=as_json)
-    else:
-        conclude(entry, as_json=as_json)
+        entry, decision = _check_alone(config_path)
+    if as_json:
+        print_json({"update": entry, "decision": None if entry else decision})
+    conclude(entry, decision, quiet=as_json)
 
 
-def _check_alone(config_path: Path, *, as_json: bool) -> None:
+def _check_alone(config_path: Path) -> tuple[dict[str, Any] | None, str | None]:
     from agent.cli.run import work_alone
     from agent.daemon.configuration import read_configuration
     from agent.daemon.logs import configure_logging
 
     configure_logging()
-    work_alone(
-        read_configuration(config_path), lambda agent: agent.updater.check(), as_json=as_json
-    )
+    return work_alone(read_configuration(config_path), lambda agent: agent.check())
 
 
 def _preview(config_path: Path, *, as_json: bool) -> None:
@@ -66,8 +66,7 @@ def _preview(config_path: Path, *, as_json: bool) -> None:
 
 def _print_preview(recipes: list[dict[str, Any]], *, local: bool) -> None:
     for recipe in recipes:
-        verdict = recipe["reason"] if recipe["fits"] else f"not installable: {recipe['reason']}"
-        print_line(f"{recipe['name']} ({recipe['id']}): {verdict}")
+        print_line(f"{recipe['name']}: {recipe['reason']}")
         if recipe["plan"] and recipe["plan"]["modules"]:
             print_plan(recipe["plan"])
         print_line()

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
+from urllib.parse import unquote
 
 from agent.domain.errors import AgentError, ConfigError, TryLaterError
 from agent.host.unix_sockets import connect
@@ -30,6 +31,7 @@ class Client:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._stream: socket.socket | None = None
+        self.decision: str | None = None  # why the latest round that it asked for did nothing
 
     def get(self, route: str) -> Any:
         with self._exchange(self._connect(), "GET", route) as reply:
@@ -82,8 +84,10 @@ class Client:
             with connection, connection.makefile("rb") as reply:
                 connection.sendall(head.encode() + content)
                 status = reply.readline(1024).split()[1]
-                while reply.readline(8192).strip():
-                    pass
+                while header := reply.readline(8192).strip():
+                    name, _, value = header.decode("latin-1").partition(": ")
+                    if name.lower() == "soup-decision":
+                        self.decision = unquote(value)
                 if status != b"200":
                     refusal = json.loads(reply.read(_MAX_REPLY))
                     raise _ERRORS[refusal["exit_code"]](str(refusal["message"]))

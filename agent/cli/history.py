@@ -8,8 +8,7 @@ from agent.cli.client import Client, NoDaemonError
 from agent.cli.outcome import title
 from agent.cli.output import json_option, print_json, print_line, print_table
 from agent.config.source import read_source
-from agent.store.layout import StateFolder
-from agent.store.reading import read_history, read_only
+from agent.store.reading import read_history, read_state
 
 
 @click.command()
@@ -27,8 +26,7 @@ def history(config_path: Path, as_json: bool) -> None:
     try:
         entries = Client(source.socket).get("/v1/history")
     except NoDaemonError:
-        with read_only(StateFolder(source.state_dir)) as connection:
-            entries = read_history(connection)
+        entries = read_state(source.state_dir, read_history)
     if as_json:
         print_json(entries)
     elif entries:

@@ -2,12 +2,13 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import click
 
 from agent.cli.client import Client, NoDaemonError
 from agent.cli.outcome import conclude
-from agent.cli.output import json_option
+from agent.cli.output import json_option, print_json
 from agent.cli.progress import work_through_daemon
 from agent.config.source import read_source
 
@@ -27,18 +28,18 @@ def install(config_path: Path, bundle: Path, as_json: bool) -> None:
     client = Client(read_source(config_path).socket)
     try:
         entry = work_through_daemon(client, "/v1/install", {"path": str(path)})
+        decision = client.decision
     except NoDaemonError:
-        _install_alone(config_path, path, as_json)
-    else:
-        conclude(entry, as_json=as_json)
+        entry, decision = _install_alone(config_path, path)
+    if as_json:
+        print_json({"update": entry})
+    conclude(entry, decision, quiet=as_json)
 
 
-def _install_alone(config_path: Path, path: Path, as_json: bool) -> None:
+def _install_alone(config_path: Path, path: Path) -> tuple[dict[str, Any] | None, str | None]:
     from agent.cli.run import work_alone
-    from agent.daemon.bundles import install_bundle
     from agent.daemon.configuration import read_configuration
     from agent.daemon.logs import configure_logging
 
     configure_logging()
-    config = read_configuration(config_path)
-    work_alone(config, lambda agent: install_bundle(agent, path), as_json=as_json)
+    return work_alone(read_configuration(config_path), lambda agent: agent.install_bundle(path))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from agent.cli.output import print_json, print_line, print_table
+from agent.cli.output import print_line, print_table
 from agent.domain.errors import AgentError, Cause, TryLaterError
 from agent.domain.text import describe_release, describe_size
 
@@ -15,15 +15,17 @@ def describe_phase(status: dict[str, Any]) -> str:
     return str(status["phase"]).replace("_", " ") + (" (paused)" if status["paused"] else "")
 
 
-def conclude(entry: dict[str, Any] | None, *, as_json: bool = False) -> None:
+def conclude(entry: dict[str, Any] | None, decision: str | None, *, quiet: bool = False) -> None:
     """Say how a round ended. Raises the error that gives the exit code, unless all is well."""
-    if as_json:
-        print_json({"update": entry})
     if entry and entry["phase"] not in ("succeeded", "downloaded"):
         error = TryLaterError if entry["code"] == Cause.SPACE else AgentError
         raise error(f"{title(entry)} {entry['phase']}: {'; '.join(entry['messages'][:3])}")
-    if not as_json:
-        print_line(f"{title(entry)}: {entry['messages'][0]}" if entry else "nothing to do")
+    if quiet:
+        return
+    if entry:
+        print_line(f"{title(entry)}: {entry['messages'][0]}")
+    else:
+        print_line(f"nothing to do: {decision}" if decision else "nothing to do")
 
 
 def print_plan(plan: dict[str, Any], indent: str = "  ") -> None:

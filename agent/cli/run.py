@@ -14,8 +14,8 @@ from agent.daemon.assembly import Agent
 from agent.daemon.configuration import read_configuration
 from agent.daemon.logs import FORMATS, LEVELS, configure_logging
 from agent.daemon.once import run_once
+from agent.domain.outcome import Entry
 from agent.update.activity import Activity
-from agent.update.engine import Entry
 
 
 @click.command()
@@ -34,7 +34,8 @@ def run(config_path: Path, once: bool, log_level: str, log_format: str) -> None:
     configure_logging(log_level, log_format)
     config = read_configuration(config_path)
     if once:
-        work_alone(config, lambda agent: agent.updater.check(), bars=log_format != "json")
+        entry, _ = work_alone(config, Agent.check, bars=log_format != "json")
+        conclude(entry, None)  # the log has just said why
     else:
         from agent.daemon.service import Daemon
 
@@ -46,10 +47,8 @@ def work_alone(
     work: Callable[[Agent], Coroutine[Any, Any, Entry | None]],
     *,
     bars: bool = True,
-    as_json: bool = False,
-) -> None:
-    """Do a round's work in this process, with progress on a terminal, and tell how it ended."""
+) -> tuple[Entry | None, str | None]:
+    """Do a round in this process, with progress. Gives the update that ended, and the decision."""
     activity = Activity()
     with showing_progress(activity, enabled=bars):
-        entry = asyncio.run(run_once(config, activity, work))
-    conclude(entry, as_json=as_json)
+        return asyncio.run(run_once(config, activity, work)), activity.decision

@@ -16,8 +16,7 @@ from agent.cli.output import json_option, print_json, print_line
 from agent.cli.progress import Narrator, describe_download, describe_step
 from agent.config.source import Source, read_source
 from agent.domain.errors import ConfigError, TryLaterError
-from agent.store.layout import StateFolder
-from agent.store.reading import read_only, read_status
+from agent.store.reading import read_state, read_status
 
 # What only a running daemon knows.
 _LIVE = ("step", "download", "waiting", "last_check", "last_error")
@@ -56,6 +55,8 @@ def print_status(state: dict[str, Any]) -> None:
     fact("daemon", "running" if state["daemon"] else "not running")
     fact("phase", describe_phase(state))
     fact("waiting", state["waiting_for"])
+    # With an update open, the lines above say it. A daemon of an older release gives none.
+    fact("decision", not state["update"] and state.get("decision"))
     fact("download", download and describe_download(download))
     fact("step", step and f"{step['name']} ({describe_step(step)})")
     fact("blocked", state["blocked"] and f"{state['blocked']}; see `soup-agent retry`")
@@ -80,8 +81,8 @@ def _read(source: Source) -> dict[str, Any]:
         state: dict[str, Any] = Client(source.socket).get("/v1/status")
     except NoDaemonError as absence:
         try:
-            with read_only(StateFolder(source.state_dir)) as connection:
-                state = {"daemon": False, **read_status(connection), **dict.fromkeys(_LIVE)}
+            stored = read_state(source.state_dir, read_status)
+            state = {"daemon": False, **stored, **dict.fromkeys(_LIVE)}
         except ConfigError as error:
             raise ConfigError(f"{absence}\n{error}") from None
     return state

@@ -13,6 +13,7 @@ from agent.config.source import DEFAULT_STATE_DIR, SOCKET_NAME
 from agent.config.trust import TrustConfig
 from agent.config.values import LocalPath, Name, Section
 from agent.domain.system import MAX_MODULES, Module
+from agent.host.retry import RetryPolicy
 
 
 class Config(Section):
@@ -43,6 +44,10 @@ class Config(Section):
     @property
     def declared_modules(self) -> tuple[Module, ...]:
         return self._declared
+
+    @property
+    def retry(self) -> RetryPolicy:
+        return self.server.retry.policy() if self.server else RetryPolicy()
 
     @property
     def socket_path(self) -> Path:

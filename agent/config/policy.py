@@ -7,6 +7,7 @@ from pydantic import AfterValidator
 
 from agent.config.values import Section, Size
 from agent.domain.errors import ConfigError
+from agent.domain.policy import Policy
 from agent.domain.windows import parse_window
 
 
@@ -51,6 +52,11 @@ class PolicyConfig(Section):
     allow_downgrade: bool = False
     allow_scripts: bool = True
     bandwidth_limit: Size | None = None
+
+    @property
+    def rules(self) -> Policy:
+        windows = tuple(map(parse_window, self.windows))
+        return Policy(self.consent, windows, self.zone, self.conditions)
 
     @property
     def zone(self) -> tzinfo | None:

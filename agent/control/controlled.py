@@ -3,22 +3,45 @@
 import asyncio
 import sqlite3
 from collections.abc import Callable, Coroutine
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
-from agent.daemon.assembly import Agent
-from agent.store.reading import read_only, read_status
+from agent.config.model import Config
+from agent.control.steering import Steering
+from agent.domain.outcome import Entry
+from agent.store.reading import read_state, read_status
 from agent.update.activity import Activity
-from agent.update.engine import Entry
 from agent.update.interrupts import Interrupts
 
 T = TypeVar("T")
+
+
+class Agent(Protocol):
+    """The agent of one configuration."""
+
+    @property
+    def config(self) -> Config: ...
+
+    @property
+    def steering(self) -> Steering: ...
+
+    async def check(self) -> Entry | None: ...
+
+    async def install_bundle(self, path: Path) -> Entry | None: ...
+
+    async def probe_if_idle(self) -> None: ...
+
+
 Job = Callable[[Agent], Coroutine[Any, Any, Entry | None]]
 
 
 class Controlled(Protocol):
-    agent: Agent  # replaced by a reload, so never kept
     activity: Activity
     interrupts: Interrupts
+
+    @property
+    def agent(self) -> Agent:
+        """Replaced by a reload, so never kept."""
 
     async def work(self, job: Job, *, urgent: bool = False) -> Entry | None:
         """Run `job` once nothing else runs. An urgent one ends a round at a safe point."""
@@ -26,13 +49,7 @@ class Controlled(Protocol):
 
 async def read(daemon: Controlled, reader: Callable[[sqlite3.Connection], T]) -> T:
     """On a connection of its own: looking neither delays the journal nor repairs it."""
-    folder = daemon.agent.parts.folder
-
-    def work() -> T:
-        with read_only(folder) as connection:
-            return reader(connection)
-
-    return await asyncio.to_thread(work)
+    return await asyncio.to_thread(read_state, daemon.agent.config.state_dir, reader)
 
 
 async def current_status(daemon: Controlled) -> dict[str, Any]:

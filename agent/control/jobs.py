@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 from agent.control.controlled import Controlled, Job, read
 from agent.domain.errors import AgentError, TryLaterError
+from agent.domain.outcome import Entry
 from agent.host.logs import log
-from agent.store.reading import read_history
-from agent.update.engine import Entry
+from agent.store.reading import read_latest
 
 T = TypeVar("T")
+Outcome = tuple[Entry | None, str | None]  # the update that ended, and the last decision
 MAX_WAITING = 16
 
 
@@ -27,18 +28,18 @@ class Jobs:
         await asyncio.wait([task])  # unlike `await task`, passes no cancellation on
         return task.result()
 
-    async def check(self) -> Entry | None:
+    async def check(self) -> Outcome:
         """An update that ends while this waits for its turn counts as its outcome."""
 
-        async def work() -> Entry | None:
+        async def work() -> Outcome:
             before = await self._latest()
-            entry = await self._round(lambda agent: agent.updater.check())
+            entry, decision = await self._round(lambda agent: agent.check())
             latest = await self._latest()
-            return entry or (latest if latest != before else None)
+            return entry or (latest if latest != before else None), decision
 
         return await self._queued(work)
 
-    async def urgently(self, job: Job) -> Entry | None:
+    async def urgently(self, job: Job) -> Outcome:
         """Does not wait for a round that may be stuck on a dead server."""
         return await self._queued(lambda: self._round(job, urgent=True))
 
@@ -60,15 +61,14 @@ class Jobs:
         self._waiting += 1
         return await self.detached(counted())
 
-    async def _round(self, job: Job, *, urgent: bool = False) -> Entry | None:
+    async def _round(self, job: Job, *, urgent: bool = False) -> Outcome:
         try:
-            return await self._daemon.work(job, urgent=urgent)
+            return await self._daemon.work(job, urgent=urgent), self._daemon.activity.decision
         except AgentError as error:
             log.info("a client's request did not finish", reason=str(error))
             raise
         except Exception as error:
             log.exception("unexpected error")
-            self._daemon.agent.parts.recorder.forget()
             raise TryLaterError(f"unexpected error: {error!r}; see the daemon's log") from None
         finally:
             # The daemon's own round then delivers what is queued, and sets its timer anew.
@@ -76,7 +76,7 @@ class Jobs:
 
     async def _latest(self) -> Entry | None:
         try:
-            return next(iter(await read(self._daemon, lambda c: read_history(c, 1))), None)
+            return await read(self._daemon, read_latest)
         except TryLaterError:
             return None  # a damaged database is for the round to deal with
 

@@ -4,13 +4,14 @@ import asyncio
 import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from agent.control.controlled import Controlled, current_status, read
 from agent.control.events import Events
-from agent.control.jobs import Jobs
+from agent.control.jobs import Jobs, Outcome
 from agent.control.metrics import CONTENT_TYPE, render_metrics
 from agent.control.things import current_things
 from agent.domain.errors import AgentError, ConfigError
@@ -20,6 +21,7 @@ from agent.store.reading import read_history
 
 OPENAPI = Path(__file__).with_name("openapi.json")
 _MAX_BODY = 64 * 1024
+_LONGEST_HEADER = 4000
 _STATUSES = {1: 409, 2: 400, 75: 503}
 _ABOUT_A_RECIPE = ("approve", "reject", "cancel")
 _STEERING = (*_ABOUT_A_RECIPE, "retry", "pause", "resume")
@@ -79,22 +81,19 @@ class Routes:
 
     async def _check(self, request: web.Request) -> web.Response:
         await _body(request)
-        return web.json_response({"update": await self._jobs.check()})
+        return _round_reply(await self._jobs.check())
 
     async def _install(self, request: web.Request) -> web.Response:
-        from agent.daemon.bundles import install_bundle
-
         path = Path((await _body(request, path=str)).get("path", ""))
         if not path.is_absolute():
             raise ConfigError('"path" must be the absolute path of a bundle')
-        entry = await self._jobs.urgently(lambda agent: install_bundle(agent, path))
-        return web.json_response({"update": entry})
+        return _round_reply(await self._jobs.urgently(lambda agent: agent.install_bundle(path)))
 
     async def _forget_reports(self, request: web.Request) -> web.Response:
-        from agent.daemon.bundles import forget_reports
-
         update_ids = (await _body(request, update_ids=list)).get("update_ids", [])
-        forgotten = await self._jobs.detached(forget_reports(self._daemon.agent, update_ids))
+        forgotten = await self._jobs.detached(
+            self._daemon.agent.steering.forget_reports(update_ids)
+        )
         self._daemon.activity.changed()
         return web.json_response({"forgotten": forgotten})
 
@@ -114,6 +113,15 @@ class Routes:
         query = _query(request, "filter", "namespaces")
         things = await current_things(self._daemon)
         return web.json_response(await asyncio.to_thread(count_things, things, **query))
+
+
+def _round_reply(outcome: Outcome) -> web.Response:
+    """The reason goes in a header, since clients may compare the body with `{"update": null}`."""
+    entry, decision = outcome
+    headers = {}
+    if decision and not entry:
+        headers["Soup-Decision"] = quote(decision, safe=" ,:;`")[:_LONGEST_HEADER]
+    return web.json_response({"update": entry}, headers=headers)
 
 
 def _restore_plus(sort: re.Match[str]) -> str:

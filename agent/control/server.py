@@ -14,6 +14,7 @@ from agent.control.clock import notice_clock_jumps
 from agent.control.controlled import Controlled
 from agent.control.metrics import keep_metrics_file
 from agent.host.logs import log
+from agent.host.tasks import in_background
 
 
 @asynccontextmanager
@@ -59,13 +60,9 @@ async def _follow_group(daemon: Controlled, group: str | None) -> None:
 
 @asynccontextmanager
 async def _beside(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
-    task = asyncio.create_task(work)
-    task.add_done_callback(_tell_of_failure)
-    try:
+    async with in_background(work) as task:
+        task.add_done_callback(_tell_of_failure)
         yield
-    finally:
-        task.cancel()
-        await asyncio.wait([task])
 
 
 def _tell_of_failure(task: asyncio.Task[None]) -> None:

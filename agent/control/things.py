@@ -4,9 +4,7 @@ import asyncio
 
 from agent.control.changes import following
 from agent.control.controlled import Controlled, read
-from agent.daemon.assembly import Agent
 from agent.domain.errors import TryLaterError
-from agent.domain.update import UNTOUCHED
 from agent.store.things import Thing, read_things
 
 _PATIENCE = 50
@@ -22,15 +20,9 @@ async def current_things(daemon: Controlled) -> list[Thing]:
                 while not (activity.system or activity.waiting) and daemon.interrupts.safe.is_set():
                     await changes.next(pause=0, patience=0.1)
             if activity.waiting and not activity.snapshot()["download"]:  # of a bundle
-                await daemon.work(_probe)
+                await daemon.work(lambda agent: agent.probe_if_idle())
     except TimeoutError:
         raise TryLaterError("the modules have not answered yet; try later") from None
     if (system := activity.system) is None:
         raise TryLaterError("an update is changing the modules; try again when it has ended")
     return await read(daemon, lambda connection: read_things(connection, system))
-
-
-async def _probe(agent: Agent) -> None:
-    update = await agent.parts.recorder.current()
-    if update is None or update.phase in UNTOUCHED:
-        await agent.parts.take_inventory()

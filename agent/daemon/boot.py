@@ -5,8 +5,6 @@ import time
 
 from agent.daemon.assembly import Agent
 from agent.daemon.schedule import Schedule
-from agent.store.outbox import Outbox
-from agent.store.reading import SERVER_CHANNEL
 
 BOOT_SECONDS = 180
 
@@ -21,16 +19,12 @@ async def first_poll_delay(agent: Agent) -> float:
     """Less than the poll interval, and 0 whenever something is unfinished."""
     if agent.server is None or not started_with_machine():
         return 0
-    parts = agent.parts
+    journal = agent.round.journal
     try:
-        if (
-            await parts.recorder.current()
-            or await Outbox(parts.database).count(SERVER_CHANNEL)
-            or (await parts.journal.memory()).unhandled_loss
-        ):
+        memory = await journal.memory()
+        if memory.unhandled_loss or await journal.load() or await journal.undelivered():
             return 0
-        await parts.take_inventory()  # the control API shows the modules meanwhile
+        await agent.probe_if_idle()  # the control API shows the modules meanwhile
     except Exception:  # the first round meets it again, and knows what to do
-        parts.recorder.forget()
         return 0
-    return Schedule(parts.retry).after_boot(agent.poll_interval)
+    return Schedule(agent.config.retry).after_boot(agent.poll_interval)

@@ -3,21 +3,27 @@
 import asyncio
 import sqlite3
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from agent.artifacts.cache import Cache
 from agent.backends.registry import open_backend
 from agent.config.model import Config
+from agent.domain.backend import Candidate, Offer
+from agent.domain.decide import Do, Situation, decide
 from agent.domain.errors import ConfigError
+from agent.domain.outcome import describe_plan
+from agent.domain.plan import Plan
 from agent.domain.system import System
+from agent.domain.update import UNTOUCHED
 from agent.handlers.registry import make_handler
-from agent.store.journal import Known, read_known
+from agent.host.clock import time_if_set
+from agent.store.journal import Known, read_known, read_update
 from agent.store.layout import StateFolder
-from agent.store.reading import read_only
+from agent.store.reading import count_undelivered, read_state
 from agent.store.things import Thing, read_things
 from agent.update.inventory import Inventory
-from agent.update.planner import Planner
-from agent.update.preview import preview
+from agent.update.plan import Planner
 
 T = TypeVar("T")
 
@@ -34,18 +40,52 @@ async def list_things(config: Config) -> list[Thing]:
 
 
 async def preview_recipes(config: Config) -> list[dict[str, Any]]:
+    """What `decide` says of each recipe on the server, the latest first."""
     if config.server is None:
         raise ConfigError("the configuration has no [server] table, so there is no server to ask")
     system, known = await inspect_system(config)
     cache = Cache(StateFolder(config.state_dir).cache)
     planner = Planner(config.policy, make_handler, config.state_dir, cache)
+    update, undelivered = await _read(config, lambda c: (read_update(c), count_undelivered(c)))
     async with open_backend(config.server, config.trust, config.gateway_id) as backend:
-        return await preview(backend, planner, system, known)
+        situation = Situation(
+            backend.source,
+            system,
+            offer=None,
+            update=update if update and update.phase in UNTOUCHED else None,
+            memory=known.memory,
+            policy=config.policy.rules,
+            now=time_if_set(),
+            undelivered=undelivered,
+        )
+        return [await _preview(c, situation, planner, known) for c in await backend.survey()]
+
+
+async def _preview(
+    candidate: Candidate, situation: Situation, planner: Planner, known: Known
+) -> dict[str, Any]:
+    """As if the server offered it now: under the action that it last had here, if any."""
+    update, verdict = situation.update, situation.memory.verdict
+    earlier = [x.offer for x in (update, verdict) if x and x.offer.recipe_id == candidate.id]
+    situation = replace(
+        situation,
+        offer=candidate.offer or next(iter(earlier), Offer(candidate.id)),
+        recipe=candidate.recipe or candidate.refusal,
+        objection="" if candidate.refusal else candidate.objection,
+    )
+    if candidate.recipe:
+        situation = await planner.add_plan(situation, known)
+    if (decision := decide(situation)).do is Do.DROP:
+        decision = decide(replace(situation, update=None))
+    plan = situation.plan if isinstance(situation.plan, Plan) else None
+    return {
+        "id": candidate.id,
+        "name": candidate.name,
+        "fits": plan is not None,
+        "reason": decision.reason,
+        "plan": plan and describe_plan(plan),
+    }
 
 
 async def _read(config: Config, reader: Callable[[sqlite3.Connection], T]) -> T:
-    def work() -> T:
-        with read_only(StateFolder(config.state_dir)) as connection:
-            return reader(connection)
-
-    return await asyncio.to_thread(work)
+    return await asyncio.to_thread(read_state, config.state_dir, reader)

@@ -2,8 +2,7 @@
 
 import asyncio
 import signal
-from collections.abc import AsyncIterator, Callable, Coroutine
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from agent.config.model import Config
@@ -30,24 +29,18 @@ def stop_on_signals(interrupts: Interrupts) -> None:
     loop.add_signal_handler(signal.SIGINT, interrupt)
 
 
-@asynccontextmanager
-async def sole_agent(config: Config, activity: Activity) -> AsyncIterator[Agent]:
-    """Raises AgentRunningError if another agent holds the state folder."""
-    async with (
-        open_database(StateFolder(config.state_dir)) as database,
-        assemble(config, database, Interrupts(), activity) as agent,
-    ):
-        yield agent
-
-
 async def run_once(
     config: Config, activity: Activity, work: Callable[[Agent], Coroutine[Any, Any, T]]
 ) -> T:
-    async with sole_agent(config, activity) as agent:
-        interrupts = agent.parts.interrupts
+    """Raises AgentRunningError if another agent holds the state folder."""
+    interrupts = Interrupts()
+    async with (
+        open_database(StateFolder(config.state_dir)) as database,
+        assemble(config, database, interrupts, activity) as agent,
+    ):
         stop_on_signals(interrupts)
         # A closed terminal, or a reload meant for a daemon, must not cut an update short.
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, lambda: None)
-        async with supervised(activity, interrupts, agent.parts.database.ping) as ready:
+        async with supervised(activity, interrupts, database.ping) as ready:
             ready()
             return await interrupts.until_safely(interrupts.stopping, work(agent))

@@ -16,12 +16,12 @@ from agent.daemon.once import stop_on_signals
 from agent.daemon.schedule import Schedule
 from agent.daemon.systemd import supervised
 from agent.domain.errors import AgentError, ConfigError, TryLaterError, WaitError
+from agent.domain.outcome import Entry
 from agent.host.heap import trim_heap
 from agent.host.logs import log
 from agent.store.database import Database, open_database
 from agent.store.layout import StateFolder
 from agent.update.activity import Activity
-from agent.update.engine import Entry
 from agent.update.interrupts import Interrupts
 
 # Before taking up an offer that came with the last reply; a server must not make us spin.
@@ -99,7 +99,7 @@ class Daemon:
             # Most gateways have none, and are spared the 2 MB of aiohttp's server.
             from agent.callbacks.listener import listening_for_callbacks
 
-            await stack.enter_async_context(listening_for_callbacks(self.agent))
+            await stack.enter_async_context(listening_for_callbacks(config, self.interrupts))
 
     async def _reassemble(self, database: Database, stack: AsyncExitStack) -> None:
         previous = self.agent
@@ -111,8 +111,7 @@ class Daemon:
             log.error("keeping the old configuration", reason=str(error))
             self._config = previous.config
             await self._assemble(database, stack)
-        self.agent.parts.policy.take_over(previous.parts.policy)
-        self.agent.parts.rebooter.take_over(previous.parts.rebooter)
+        self.agent.round.applier.rebooter.take_over(previous.round.applier.rebooter)
 
     async def _await_first_turn(self) -> None:
         with suppress(WaitError):
@@ -123,7 +122,7 @@ class Daemon:
                 await self._pause("the first poll after the boot", delay)
 
     async def _poll_until_leaving(self) -> None:
-        schedule, nudged = Schedule(self.agent.parts.retry), self.interrupts.nudged
+        schedule, nudged = Schedule(self.agent.config.retry), self.interrupts.nudged
         while not self._leaving.is_set() and not self.interrupts.stopping.is_set():
             nudged.clear()
             await self._pause(*await self._round(schedule))
@@ -139,7 +138,7 @@ class Daemon:
         """Returns why to wait, and for how long."""
         agent = self.agent
         try:
-            await self.work(lambda agent: agent.updater.check())
+            await self.work(Agent.check)
         except WaitError as wait:
             self.activity.last_error = None
             delay = schedule.after_success(agent.poll_interval)
@@ -147,7 +146,6 @@ class Daemon:
         except Exception as error:  # whatever one round meets, the next one still happens
             if not isinstance(error, AgentError):
                 log.exception("unexpected error")
-                agent.parts.recorder.forget()
             else:
                 say = log.warning if isinstance(error, TryLaterError) else log.error
                 say("the check failed", reason=str(error))
@@ -156,9 +154,9 @@ class Daemon:
             return "the last check failed", schedule.after_failure(agent.poll_interval, retry_after)
         self.activity.last_error = None
         delay = schedule.after_success(agent.poll_interval)
-        return "the next poll", min(
-            delay, _NEXT_OFFER_PAUSE
-        ) if agent.updater.more_offered else delay
+        if agent.round.more_offered:
+            delay = min(delay, _NEXT_OFFER_PAUSE)
+        return "the next poll", delay
 
     async def _await_stop(self) -> None:
         await self.interrupts.stopping.wait()

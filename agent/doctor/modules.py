@@ -26,7 +26,7 @@ async def check_inventory(config: Config) -> tuple[System, list[Finding]]:
         return System(config.gateway_id, named), [failure]
     unknown = [module for module in system.modules if module.version == UNKNOWN_VERSION]
     # The inventory only logs why a module gave no version, so those are asked once more.
-    seen = await Inventory(config.gateway_id, (), make_handler).observe(unknown)
+    seen = await Inventory(config.gateway_id, (), make_handler).probe_planned(unknown)
     silent: dict[str, list[str]] = defaultdict(list)
     for module_id, outcome in seen.items():
         if isinstance(outcome, StepError):

@@ -9,9 +9,20 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
+from agent.domain.errors import UpdateError
 from agent.domain.recipe import Artifact, Recipe
 from agent.domain.report import UpdateReport
 from agent.domain.system import System
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where offers come from, as it describes itself. The defaults are a server's."""
+
+    name: str  # stored with each update
+    repeats_offer: bool = True  # so an update can wait for a later round, and verdicts are kept
+    awaits_reports: bool = True  # it follows the progress, and wants an outcome for every offer
+    on_site: bool = False  # someone brought it: no consent, window or bandwidth limit applies
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,8 @@ class Candidate:
     name: str
     recipe: Recipe | None
     objection: str = ""
+    refusal: UpdateError | None = None  # the objection, where `read_recipe` would raise it
+    offer: Offer | None = None  # where the server tells that without a system report
 
 
 class ArtifactStream(Protocol):
@@ -73,13 +86,9 @@ class Canceling(Protocol):
 
 
 class Backend(ArtifactSource, Protocol):
-    @property
-    def name(self) -> str:
-        """Stored with each update, as its source."""
-
-    @property
-    def poll_interval(self) -> float | None:
-        """Seconds, where the server sets the pace."""
+    source: Source
+    poll_interval: float  # seconds; a server may set the pace
+    objection: str  # why the latest `poll` or `read_recipe` gave None
 
     async def poll(self, system: System) -> Offer | None:
         """Report the system and ask what is offered."""

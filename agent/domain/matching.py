@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from agent.domain.errors import Cause, UpdateError
+from agent.domain.plan import Plan
 from agent.domain.query.rsql import parse_count, parse_query
 from agent.domain.recipe import Image, Recipe
 from agent.domain.system import UNKNOWN_VERSION, Module, System
@@ -47,6 +48,35 @@ def assign(recipe: Recipe, system: System, *, allow_downgrade: bool) -> list[Ass
         if not assignment.current:
             _check_installable(assignment.module, assignment.image, allow_downgrade)
     return assignments
+
+
+def why_outdated(plan: Plan, recipe: Recipe, system: System) -> str | None:
+    """How the system has changed, if the plan is no longer right for it.
+
+    A probe that fails just now is no change: it must not cost an update its consent.
+    """
+    if _selects_others(plan, recipe, system):
+        return "the system changed meanwhile"
+    modules = {module.id: module for module in system.modules}
+    for planned in (change.module for change in plan.changes):
+        now = modules.get(planned.id)
+        if not now or (now.probed and planned.version not in (now.version, UNKNOWN_VERSION)):
+            return f"{planned.id} changed meanwhile"
+    return None
+
+
+def _selects_others(plan: Plan, recipe: Recipe, system: System) -> bool:
+    unknown = {module.id for module in system.modules if module.version == UNKNOWN_VERSION}
+    try:
+        assignments = assign(recipe, system, allow_downgrade=True)
+    except UpdateError as error:
+        return error.cause is Cause.FIT and not unknown
+    covered = {change.module.id for change in plan.changes}
+    present = {module.id for module in system.modules} - unknown
+    if (covered & present) - {a.module.id for a in assignments}:
+        return True
+    covered |= unknown & {module.id for module in plan.current}
+    return any(not a.current and a.module.id not in covered for a in assignments)
 
 
 def _check_installable(module: Module, image: Image, allow_downgrade: bool) -> None:

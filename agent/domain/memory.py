@@ -1,19 +1,16 @@
 """What the agent remembers between updates, and what follows from it for the next offer."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from agent.domain.backend import Offer
 from agent.domain.errors import Cause
 from agent.domain.outcome import versions_now
-from agent.domain.plan import Plan
-from agent.domain.recipe import Artifact, Digest
+from agent.domain.recipe import Artifact, Digest, Recipe
 from agent.domain.system import UNKNOWN_VERSION, Module, System
 from agent.domain.update import Phase, Update
 
-BUNDLE_SOURCE = "bundle"
-# A disk that fills up during each install, although the check before it passes.
-_MAX_SPACE_FAILURES = 3
 _MAX_KEPT_BACKUPS = 3
 
 
@@ -44,31 +41,18 @@ class Verdict:
     repeats: int = 1
     versions: dict[str, str] = field(default_factory=dict)  # the system, after a success
 
-    def forbids(self, fingerprint: str) -> bool:
-        if self.result is not Result.FAILED or fingerprint != self.fingerprint:
-            return False
-        return self.cause is not Cause.SPACE or self.repeats >= _MAX_SPACE_FAILURES
+    def already_installed(self, modules: Iterable[Module], recipe: Recipe | None = None) -> bool:
+        """The offer succeeded, with this recipe if one is given, and these modules are unchanged.
 
-    def covers(self, fingerprint: str, cause: Cause) -> bool:
-        """Whether a refusal would tell the server nothing new."""
-        if self.result is Result.REFUSED and cause is not self.cause:
-            return False
-        return fingerprint in ("", self.fingerprint)
-
-    def still_met_by(self, system: System) -> bool:
-        """The offer succeeded, and no module has since been added or shown another version."""
-        return self.result is Result.SUCCEEDED and all(map(self._left_so, system.modules))
-
-    def leaves_nothing_of(self, plan: Plan) -> bool:
-        """A target query may have accepted a version other than the image's."""
-        same_recipe = self.fingerprint == plan.recipe.fingerprint
+        What counts is the version that it left, since a target query may accept another.
+        """
+        same_recipe = recipe is None or recipe.fingerprint == self.fingerprint
         return self.result is Result.SUCCEEDED and all(
-            same_recipe and self._left_so(change.module) for change in plan.changes
+            same_recipe
+            and m.id in self.versions
+            and m.version in (self.versions[m.id], UNKNOWN_VERSION)
+            for m in modules
         )
-
-    def _left_so(self, module: Module) -> bool:
-        known = self.versions.get(module.id)
-        return known is not None and module.version in (known, UNKNOWN_VERSION)
 
 
 @dataclass(frozen=True)
@@ -81,6 +65,7 @@ class Memory:
     reusable: tuple[Digest, ...] = ()  # downloads of the latest update, if it did not succeed
     versions_lost: bool = False  # configured versions can no longer be believed
     unhandled_loss: str | None = None  # what happened to the previous database
+    decision: str | None = None  # the reason of the latest one, for `status`
 
     def verdict_on(self, offer: Offer) -> Verdict | None:
         return self.verdict if self.verdict and self.verdict.offer.key == offer.key else None
@@ -101,15 +86,15 @@ class Memory:
         return replace(self, verdict=self.verdict and replace(self.verdict, versions=versions))
 
     def with_retry(self) -> "Memory":
-        return replace(self.with_offer(None), blocked=None, doubtful=())
+        return replace(self.with_offer(None), blocked=None, doubtful=(), decision=None)
 
     def with_outcome(
         self, update: Update, result: Result | None, system: System | None
     ) -> "Memory":
         """`result` is None where the end of the update says nothing about the offer."""
-        memory, progress = self, update.progress
+        memory, progress = replace(self, decision=None), update.progress
         cause = progress.failure.cause if progress.failure else Cause.NONE
-        if result and update.source != BUNDLE_SOURCE:
+        if result:
             earlier = self.verdict_on(update.offer)
             versions = {}
             if result is Result.SUCCEEDED:

@@ -15,6 +15,8 @@ from agent.domain.system import UNKNOWN_VERSION
 from agent.domain.text import printable
 from agent.domain.update import Phase, Update
 
+Entry = dict[str, Any]  # an update that has ended, as `history` shows it
+
 _FINAL_STATUSES = {
     Phase.SUCCEEDED: Status.FINISHED,
     Phase.DOWNLOADED: Status.DOWNLOADED,
@@ -92,8 +94,7 @@ def describe_update(update: Update) -> dict[str, Any]:
     }
 
 
-def describe_outcome(update: Update, finished: str) -> dict[str, Any]:
-    """One entry of `history`."""
+def describe_outcome(update: Update, finished: str) -> Entry:
     entry = describe_update(update)
     versions = versions_now(update)
     for module in entry["modules"]:

@@ -38,6 +38,9 @@ class Plan:
     changes: tuple[Change, ...] = ()
     current: tuple[Module, ...] = ()  # selected, but already at their image's version
 
+    def module(self, index: int | None) -> Module:
+        return self.gateway if index is None else self.changes[index].module
+
     @property
     def artifacts(self) -> list[Artifact]:
         """Everything to download, each content once."""

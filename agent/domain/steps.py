@@ -36,6 +36,7 @@ _NAMES = {
     Action.CHECK_RESTORED: "version check after the rollback",
 }
 SCRIPTS = (Action.PRE_SCRIPT, Action.POST_SCRIPT)
+CHECKS = (Action.HEALTH, Action.CHECK_TARGETS, Action.CHECK_RESTORED)  # they change nothing
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,8 +99,8 @@ def backward_steps(plan: Plan, begun: Sequence[Step]) -> tuple[Step, ...]:
     return tuple(steps)
 
 
-def indexes_of(steps: Sequence[Step], action: Action) -> list[int]:
-    return [step.index for step in steps if step.action is action and step.index is not None]
+def indexes_of(steps: Sequence[Step], *actions: Action) -> list[int]:
+    return [step.index for step in steps if step.action in actions and step.index is not None]
 
 
 def describe_step(plan: Plan, step: Step) -> str:
@@ -108,5 +109,4 @@ def describe_step(plan: Plan, step: Step) -> str:
     name = _NAMES.get(step.action) or step.action.replace("_", " ")
     if step.index is None and step.action is not Action.HEALTH:
         return name
-    module = plan.gateway if step.index is None else plan.changes[step.index].module
-    return f"{name} of {module.id}"
+    return f"{name} of {plan.module(step.index).id}"

@@ -41,6 +41,11 @@ class Module:
     def part(self) -> str:
         return self.settings.part or self.type
 
+    def as_thing(self) -> dict[str, Any]:
+        """The module as searches and conditions see it."""
+        own = {"id": self.id, "type": self.type, "version": self.version}
+        return {"thingId": f"{self.type}:{self.id}", "attributes": own | self.attributes}
+
     def properties(self) -> dict[str, str]:
         """The module as servers and recipe queries see it: flat strings."""
         return {

@@ -4,18 +4,21 @@
 code. The other functions record, in memory, what came of a move.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 
 from agent.domain.errors import Cause
 from agent.domain.handler import Effect
-from agent.domain.steps import Action, Step, backward_steps, describe_step, indexes_of
+from agent.domain.plan import Change
+from agent.domain.steps import CHECKS, Action, Step, backward_steps, describe_step, indexes_of
+from agent.domain.system import Module
 from agent.domain.update import UNTOUCHED, Failure, Phase, Update
 
 MAX_TRIES = 3
 # Where giving up leaves a module in doubt, more power cuts are put up with.
-MAX_TRIES_WITHOUT_WAY_BACK = 10
+MAX_TRIES_WITHOUT_ROLLBACK = 10
+RETRY_PAUSE = 0.5
 _MAX_NOTES = 20
 
 CANCELED_BY_OPERATOR = Failure(Cause.CANCELED, "canceled by the operator")
@@ -54,6 +57,13 @@ class Boot:
     automatic: bool = True  # the agent can ask for a reboot itself
 
 
+@dataclass(frozen=True)
+class Retry:
+    """A step's result that is neither done nor failed: not yet."""
+
+    pause: float
+
+
 class Move(Enum):
     SKIP = auto()
     RECHECK = auto()
@@ -66,9 +76,9 @@ def next_move(update: Update, boot: Boot) -> Step | Failure | Move:
     if progress.cursor == len(update.steps):
         return Move.CLOSE
     step = update.steps[progress.cursor]
-    way_back = _has_way_back(update)
+    can_roll_back = _can_roll_back(update)
 
-    if progress.cancel and way_back:
+    if progress.cancel and can_roll_back:
         return CANCELED_BY_OPERATOR
     if step.action is Action.CLEANUP and progress.doubtful:
         return Move.SKIP
@@ -79,7 +89,7 @@ def next_move(update: Update, boot: Boot) -> Step | Failure | Move:
             return Failure(
                 Cause.FALLBACK, "the gateway runs the old slot: its bootloader fell back"
             )
-        if way_back:
+        if can_roll_back:
             return Failure(Cause.VERIFY, "cannot tell which slot the gateway runs")
     if step.action is Action.REBOOT:
         if progress.reboot_after != boot.id:
@@ -92,7 +102,7 @@ def next_move(update: Update, boot: Boot) -> Step | Failure | Move:
         if progress.rechecks + 1 >= MAX_TRIES:
             return Failure(Cause.INTERRUPTED, f"the checks were interrupted {MAX_TRIES} times")
         return Move.RECHECK
-    if progress.tries >= (MAX_TRIES if way_back else MAX_TRIES_WITHOUT_WAY_BACK):
+    if progress.tries >= (MAX_TRIES if can_roll_back else MAX_TRIES_WITHOUT_ROLLBACK):
         what = describe_step(update.plan, step)
         return Failure(Cause.INTERRUPTED, f"{what} was interrupted {progress.tries} times")
     return step
@@ -123,10 +133,25 @@ def recheck(update: Update, boot: Boot) -> None:
     update.amend(cursor=first, tries=0, boot=boot.id, rechecks=update.progress.rechecks + 1)
 
 
-def may_repeat(update: Update) -> bool:
-    """Whether the step that has just failed deserves another try."""
-    action = update.steps[update.progress.cursor].action
-    return action in (Action.COMMIT, Action.ROLLBACK) and update.progress.tries < MAX_TRIES
+def retry_after_failure(update: Update, waited: float) -> Retry | None:
+    """Whether the step that has just failed gets another try, so long after its first."""
+    step = update.steps[update.progress.cursor]
+    if step.action is Action.HEALTH:
+        return wait_for([update.plan.module(step.index)], waited)
+    again = step.action in (Action.COMMIT, Action.ROLLBACK) and update.progress.tries < MAX_TRIES
+    return Retry(RETRY_PAUSE) if again else None
+
+
+def wait_for(silent: Iterable[Module], waited: float) -> Retry | None:
+    """A module may be restarting, so one that gives no answer has until its health_timeout."""
+    patience = [m.settings.health_timeout for m in silent if waited < m.settings.health_timeout]
+    return Retry(min(1, patience[0] / 5)) if patience else None
+
+
+def prepare_retry(update: Update) -> None:
+    """A check is bounded by time, so only a crash counts against its tries."""
+    if update.steps[update.progress.cursor].action in CHECKS:
+        update.amend(tries=update.progress.tries - 1)
 
 
 def may_cancel(update: Update) -> bool:
@@ -139,14 +164,14 @@ def may_cancel(update: Update) -> bool:
 
 
 def fail(update: Update, boot: Boot, failure: Failure) -> None:
-    """Before the commit point, turn back. Otherwise go on, with some modules in doubt."""
-    if _has_way_back(update):
-        _turn_back(update, failure)
+    """Before the commit point, roll back. Otherwise go on, with some modules in doubt."""
+    if _can_roll_back(update):
+        _begin_rollback(update, failure)
         return
     plan, step = update.plan, update.steps[update.progress.cursor]
     effect = Effect.DONE
     if failure.cause is Cause.FALLBACK:
-        doubt(update, _switched(update), failure)
+        mark_doubtful(update, _on_new_slot(update), failure)
         update.amend(cursor=len(update.steps))
         return
     if step.action is Action.CLEANUP or (step.action is Action.ROLLBACK and step.on_new_slot):
@@ -158,16 +183,14 @@ def fail(update: Update, boot: Boot, failure: Failure) -> None:
     elif step.index is None:
         touched = plan.changes[: update.progress.begun]
         concerned = [c for c in touched if c.traits.may_reboot or step.action is not Action.REBOOT]
-        doubt(update, [change.module.id for change in concerned], failure)
+        mark_doubtful(update, [change.module.id for change in concerned], failure)
     else:
-        switched = step.index == plan.slot
-        doubt(
-            update, _switched(update) if switched else [plan.changes[step.index].module.id], failure
-        )
+        ids = _on_new_slot(update) if step.index == plan.slot else [plan.module(step.index).id]
+        mark_doubtful(update, ids, failure)
     advance(update, boot, effect)
 
 
-def doubt(update: Update, module_ids: Iterable[str], failure: Failure) -> None:
+def mark_doubtful(update: Update, module_ids: Iterable[str], failure: Failure) -> None:
     progress = update.progress
     update.amend(doubtful=tuple(dict.fromkeys((*progress.doubtful, *module_ids))))
     if progress.failure is None:
@@ -176,22 +199,26 @@ def doubt(update: Update, module_ids: Iterable[str], failure: Failure) -> None:
         _note(update, failure.message)
 
 
-def exposed_trials(update: Update, boot: Boot) -> list[int]:
+def uncommitted_since_reboot(update: Update, boot: Boot) -> list[Change]:
     """The changes that passed their checks in an earlier boot, and are not yet committed."""
     progress = update.progress
     if progress.phase is not Phase.COMMITTING or progress.boot == boot.id:
         return []
     if update.plan.slot is not None and not boot.on_new_slot:
         return []
-    ahead = update.steps[progress.cursor :]
-    return indexes_of(ahead, Action.MARK_GOOD) + indexes_of(ahead, Action.COMMIT)
+    ahead = indexes_of(update.steps[progress.cursor :], Action.MARK_GOOD, Action.COMMIT)
+    return [update.plan.changes[index] for index in ahead]
 
 
-def lose_trials(update: Update, module_ids: Iterable[str], failure: Failure) -> None:
-    if _has_way_back(update):
-        _turn_back(update, failure)
+def record_fallback(update: Update, versions: Mapping[str, str]) -> Failure:
+    """These modules have gone back by themselves, to these versions."""
+    name, version = next(iter(versions.items()))
+    failure = Failure(Cause.FALLBACK, f"{name} fell back to version {version} before its commit")
+    if _can_roll_back(update):
+        _begin_rollback(update, failure)
     else:
-        doubt(update, module_ids, failure)
+        mark_doubtful(update, versions, failure)
+    return failure
 
 
 def final_phase(update: Update) -> Phase:
@@ -203,17 +230,16 @@ def final_phase(update: Update) -> Phase:
     return Phase.CANCELED if failure.cause is Cause.CANCELED else Phase.FAILED
 
 
-def slot_is_known(update: Update) -> bool:
-    """Whether the handler that switches the root has noted which slot is the old one."""
-    slot = update.plan.slot
-    if slot is None:
-        return False
+def known_slot(update: Update) -> int | None:
+    """The change that switches the root, once its handler has noted which slot is the old one."""
+    begun = len(indexes_of(_begun(update), Action.INSTALL))
     if update.phase is Phase.ROLLING_BACK:
-        return slot < update.progress.begun
-    return slot in indexes_of(_begun(update), Action.INSTALL)
+        begun = update.progress.begun
+    slot = update.plan.slot
+    return slot if slot is not None and slot < begun else None
 
 
-def _has_way_back(update: Update) -> bool:
+def _can_roll_back(update: Update) -> bool:
     if update.phase is Phase.COMMITTING:
         return update.steps[update.progress.cursor].action is Action.MARK_GOOD
     return update.phase is not Phase.ROLLING_BACK
@@ -223,7 +249,7 @@ def _begun(update: Update) -> tuple[Step, ...]:
     return update.steps[: update.progress.cursor + (update.progress.tries > 0)]
 
 
-def _turn_back(update: Update, failure: Failure) -> None:
+def _begin_rollback(update: Update, failure: Failure) -> None:
     begun = _begun(update)
     update.amend(
         phase=Phase.ROLLING_BACK,
@@ -238,7 +264,7 @@ def _turn_back(update: Update, failure: Failure) -> None:
     update.steps = backward_steps(update.plan, begun)
 
 
-def _switched(update: Update) -> list[str]:
+def _on_new_slot(update: Update) -> list[str]:
     return [c.module.id for c in update.plan.changes if c.traits.switches_root or c.on_new_root]
 
 

@@ -66,7 +66,7 @@ class SlotSwitch:
         await asyncio.to_thread(files.write_durably, job.work_dir / _PAIR_FILE, pair)
 
     async def install(self, job: Job) -> Effect:
-        pair, slots = await self._bearings(job)
+        pair, slots = await self._read_slots(job)
         _require_running(slots, pair.old)
         await _drop(job, _WRITTEN)
         await self._keep_old(job, pair, slots)
@@ -81,7 +81,7 @@ class SlotSwitch:
 
     async def resume(self, job: Job) -> Effect | None:
         await self._tool.settle(job)
-        pair, slots = await self._bearings(job)
+        pair, slots = await self._read_slots(job)
         activated = pair.new in (slots.running, slots.next)
         if activated and await self._is_written(job, pair):
             await sync_everything()
@@ -92,11 +92,11 @@ class SlotSwitch:
         return None
 
     async def verify(self, job: Job) -> None:
-        pair, slots = await self._bearings(job)
+        pair, slots = await self._read_slots(job)
         _require_running(slots, pair.new)
 
     async def commit(self, job: Job) -> None:
-        pair, slots = await self._bearings(job)
+        pair, slots = await self._read_slots(job)
         _require_running(slots, pair.new)
         await self._tool.mark_good(job, pair.new)
         if (slots := await self._tool.look(job)).next != pair.new:
@@ -106,12 +106,12 @@ class SlotSwitch:
 
     async def rollback(self, job: Job) -> Effect:
         await self._tool.settle(job)
-        pair, slots = await self._bearings(job)
+        pair, slots = await self._read_slots(job)
         await self._keep_old(job, pair, slots)
         return Effect.DONE if slots.running == pair.old else Effect.REBOOT
 
     async def verify_rollback(self, job: Job) -> None:
-        pair, slots = await self._bearings(job)
+        pair, slots = await self._read_slots(job)
         _require_running(slots, pair.old)
         # The boot into it has used up a try, and the system's own service has held back.
         await self._tool.mark_good(job, pair.old)
@@ -119,10 +119,10 @@ class SlotSwitch:
         await self._require_next(job, pair.old)
 
     async def runs_new_slot(self, job: Job) -> bool:
-        pair, slots = await self._bearings(job)
+        pair, slots = await self._read_slots(job)
         return slots.running == pair.new
 
-    async def _bearings(self, job: Job) -> tuple[Pair, Slots]:
+    async def _read_slots(self, job: Job) -> tuple[Pair, Slots]:
         stored = await asyncio.to_thread((job.work_dir / _PAIR_FILE).read_bytes)
         try:
             pair = _PAIR.decode(stored)

@@ -7,6 +7,11 @@ from datetime import UTC, datetime
 EARLIEST_PLAUSIBLE_TIME = 1_735_689_600
 
 
+def time_if_set() -> float | None:
+    now = time.time()
+    return now if now >= EARLIEST_PLAUSIBLE_TIME else None
+
+
 def time_after(seconds: float = 0) -> str:
     """Now, or so many seconds from now, in ISO 8601."""
     return datetime.fromtimestamp(time.time() + seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -87,14 +87,14 @@ def check_line_ends(program: str | Path) -> None:
             raise StepError(f"{Path(program).name} has Windows line ends; save it with LF")
 
 
-def end_strays(step: str) -> None:
+def kill_leftovers(step: str) -> None:
     """Kill what a dead agent left running with `SOUP_STEP=step`, and wait for it. Blocks."""
     marker = os.fsencode(f"{STEP_VARIABLE}={step}")
     deadline = time.monotonic() + 60
-    while strays := [pid for pid in os.listdir("/proc") if marker in _environment(pid)]:
+    while leftovers := [pid for pid in os.listdir("/proc") if marker in _environment(pid)]:
         if time.monotonic() > deadline:
-            raise StepError(f"process {strays[0]} of the interrupted step cannot be ended")
-        for pid in strays:
+            raise StepError(f"process {leftovers[0]} of the interrupted step cannot be ended")
+        for pid in leftovers:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(os.getpgid(int(pid)), signal.SIGKILL)
         time.sleep(0.02)

@@ -18,7 +18,7 @@ from agent.host.logs import log
 from agent.release.report_file import MAX_SIZE, QueuedReport, ReportFile
 from agent.store.layout import StateFolder
 from agent.store.reading import SERVER_CHANNEL, read_only, read_status
-from agent.update.reporter import REPORT
+from agent.update.report import REPORT
 
 # Indented, a report takes about twice the room; and the system report needs some too.
 _MAX_PAYLOADS = MAX_SIZE // 4

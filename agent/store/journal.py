@@ -4,16 +4,18 @@ import json
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from agent.domain.memory import Installed, Memory
-from agent.domain.outcome import describe_update
+from agent.domain.outcome import Entry, describe_update
 from agent.domain.recipe import Digest
 from agent.domain.steps import Step
+from agent.domain.system import System
 from agent.domain.update import Progress, Update
 from agent.store.codec import Codec
 from agent.store.database import Database
 from agent.store.outbox import Message, enqueue
+from agent.store.reading import count_undelivered, read_latest
+from agent.store.things import record_things
 
 MAX_HISTORY = 100
 
@@ -43,6 +45,15 @@ def read_known(connection: sqlite3.Connection) -> Known:
     return Known(_read_memory(connection), installed)
 
 
+def read_update(connection: sqlite3.Connection) -> Update | None:
+    query = "SELECT u.content, u.steps, p.content FROM open_update u, progress p"
+    row = connection.execute(query).fetchone()
+    if row is None:
+        return None
+    steps, progress = _STEPS.decode(row[1]), _PROGRESS.decode(row[2])
+    return replace(_UPDATE.decode(row[0]), steps=steps, progress=progress)
+
+
 class Journal:
     """Each method is one durable transaction, which includes the messages that it is given."""
 
@@ -50,15 +61,7 @@ class Journal:
         self._database = database
 
     async def load(self) -> Update | None:
-        def work(connection: sqlite3.Connection) -> Update | None:
-            query = "SELECT u.content, u.steps, p.content FROM open_update u, progress p"
-            row = connection.execute(query).fetchone()
-            if row is None:
-                return None
-            steps, progress = _STEPS.decode(row[1]), _PROGRESS.decode(row[2])
-            return replace(_UPDATE.decode(row[0]), steps=steps, progress=progress)
-
-        return await self._database.transact(work)
+        return await self._database.transact(read_update)
 
     async def open(self, update: Update, messages: Sequence[Message]) -> None:
         update = replace(update)
@@ -85,7 +88,7 @@ class Journal:
 
     async def close(
         self,
-        entry: dict[str, Any],
+        entry: Entry,
         installed: Mapping[str, Installed],
         remember: Callable[[Memory], Memory],
         messages: Sequence[Message],
@@ -115,6 +118,22 @@ class Journal:
     async def remember(self, change: Callable[[Memory], Memory]) -> Memory:
         """Writes nothing if nothing changes."""
         return await self._database.transact(lambda connection: _amend_memory(connection, change))
+
+    async def record_things(self, system: System) -> None:
+        await self._database.transact(lambda connection: record_things(connection, system))
+
+    async def latest(self) -> Entry | None:
+        return await self._database.transact(read_latest)
+
+    async def undelivered(self) -> int:
+        """How many final reports wait for the server."""
+        return await self._database.transact(count_undelivered)
+
+    async def hold_reserve(self) -> None:
+        await self._database.hold_reserve()
+
+    async def release_reserve(self) -> None:
+        await self._database.release_reserve()
 
 
 def _write_progress(connection: sqlite3.Connection, progress: Progress) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from agent.store.database import Database
+from agent.store.reading import count_undelivered
 
-MAX_MESSAGES = 1000
 _MAX_PARKED = 100
 
 
@@ -46,15 +46,18 @@ class Outbox:
         return {row[0]: Message(channel, row[1], row[2], bool(row[3])) for row in rows}
 
     async def count(self, channel: str) -> int:
-        """How many messages must still be delivered; interim ones need not."""
-        query = "SELECT count(*) FROM outbox WHERE channel = ? AND parked IS NULL AND NOT interim"
-        return await self._database.transact(
-            lambda connection: int(connection.execute(query, (channel,)).fetchone()[0])
-        )
+        return await self._database.transact(lambda c: count_undelivered(c, channel))
 
     async def remove(self, number: int) -> None:
         await self._database.transact(
             lambda connection: connection.execute("DELETE FROM outbox WHERE id = ?", (number,))
+        )
+
+    async def remove_final(self, channel: str, update_ids: Iterable[str]) -> int:
+        """Returns how many messages went."""
+        query = "DELETE FROM outbox WHERE channel = ? AND update_id = ? AND NOT interim"
+        return await self._database.transact(
+            lambda c: sum(c.execute(query, (channel, i)).rowcount for i in update_ids)
         )
 
     async def park(self, number: int, reason: str) -> None:

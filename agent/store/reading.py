@@ -2,14 +2,16 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 from agent.domain.errors import ConfigError, TryLaterError
 from agent.store.layout import StateFolder
 from agent.store.schema import TABLES, check_version
 
+T = TypeVar("T")
 SERVER_CHANNEL = "server"
 
 
@@ -40,10 +42,26 @@ def read_only(folder: StateFolder) -> Iterator[sqlite3.Connection]:
         ) from None
 
 
+def read_state(state_dir: Path, reader: Callable[[sqlite3.Connection], T]) -> T:
+    """Blocks."""
+    with read_only(StateFolder(state_dir)) as connection:
+        return reader(connection)
+
+
 def read_history(connection: sqlite3.Connection, limit: int = -1) -> list[dict[str, Any]]:
     """The latest first."""
     rows = connection.execute("SELECT summary FROM history ORDER BY id DESC LIMIT ?", (limit,))
     return [json.loads(summary) for (summary,) in rows]
+
+
+def read_latest(connection: sqlite3.Connection) -> dict[str, Any] | None:
+    return next(iter(read_history(connection, 1)), None)
+
+
+def count_undelivered(connection: sqlite3.Connection, channel: str = SERVER_CHANNEL) -> int:
+    """How many messages must still be delivered; interim ones need not."""
+    query = "SELECT count(*) FROM outbox WHERE channel = ? AND parked IS NULL AND NOT interim"
+    return int(connection.execute(query, (channel,)).fetchone()[0])
 
 
 def read_status(connection: sqlite3.Connection) -> dict[str, Any]:
@@ -54,17 +72,17 @@ def read_status(connection: sqlite3.Connection) -> dict[str, Any]:
         return json.loads(row[0]) if row else {}
 
     memory = one("SELECT content FROM memory")
-    queued = "SELECT count(*) FROM outbox WHERE channel = ? AND parked IS NULL AND NOT interim"
     parked = "SELECT update_id, parked FROM outbox WHERE parked IS NOT NULL ORDER BY id"
     progress = one("SELECT content FROM progress")
     return {
         "phase": progress.get("phase", "idle"),
         "waiting_for": progress.get("waiting_for") or None,
         "update": one("SELECT summary FROM open_update") or None,
-        "last_update": next(iter(read_history(connection, 1)), None),
+        "last_update": read_latest(connection),
+        "decision": memory.get("decision"),
         "paused": memory.get("paused", False),
         "blocked": memory.get("blocked"),
-        "undelivered_reports": connection.execute(queued, (SERVER_CHANNEL,)).fetchone()[0],
+        "undelivered_reports": count_undelivered(connection),
         "parked_reports": [
             {"update_id": update_id, "reason": reason}
             for update_id, reason in connection.execute(parked)

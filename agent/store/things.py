@@ -5,15 +5,10 @@ import json
 import sqlite3
 from typing import Any
 
-from agent.domain.system import Module, System
+from agent.domain.system import System
 from agent.host.clock import time_after
 
 Thing = dict[str, Any]
-
-
-def as_thing(module: Module) -> Thing:
-    own = {"id": module.id, "type": module.type, "version": module.version}
-    return {"thingId": f"{module.type}:{module.id}", "attributes": own | module.attributes}
 
 
 def read_things(connection: sqlite3.Connection, system: System) -> list[Thing]:
@@ -22,7 +17,7 @@ def read_things(connection: sqlite3.Connection, system: System) -> list[Thing]:
     now = time_after()
     things = []
     for module in system.modules:
-        thing = as_thing(module)
+        thing = module.as_thing()
         digest, created, modified, revision = stored.get(thing["thingId"], (None, now, now, 0))
         if digest != _digest(thing["attributes"]):
             modified, revision = now, revision + 1

@@ -1,11 +1,15 @@
 """How the outside gets a word in while the agent is busy."""
 
 import asyncio
+import time
 from collections.abc import Coroutine, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from agent.config.callbacks import MAX_HOLD
 from agent.domain.errors import WaitError
+from agent.domain.policy import Hold
+from agent.host.tasks import race
 
 T = TypeVar("T")
 _STOPPED = "stopped; the next start carries on from here"
@@ -19,6 +23,7 @@ class Interrupts:
         # No module is being changed, so work may be canceled wherever it is.
         self.safe = asyncio.Event()
         self.safe.set()
+        self._hold = "", 0.0, 0.0  # why, since when and until when, in monotonic time
 
     def stop(self) -> None:
         self.stopping.set()
@@ -27,6 +32,19 @@ class Interrupts:
     def check_stop(self) -> None:
         if self.stopping.is_set():
             raise WaitError(_STOPPED)
+
+    def hold_installs(self, reason: str, seconds: float) -> None:
+        """Begin no installation for so long. An unbroken series of calls lasts MAX_HOLD at most."""
+        now, (_, since, until) = time.monotonic(), self._hold
+        self._hold = reason, since if now < until else now, now + min(seconds, MAX_HOLD)
+
+    def release_installs(self) -> None:
+        self._hold = "", 0, 0
+
+    def install_hold(self) -> Hold | None:
+        reason, since, until = self._hold
+        left = min(until, since + MAX_HOLD) - time.monotonic()
+        return Hold(reason, left) if left > 0 else None
 
     @contextmanager
     def changing_modules(self) -> Iterator[None]:
@@ -44,29 +62,7 @@ class Interrupts:
             while not self.safe.is_set():
                 await self.safe.wait()
 
-        task = await _race(work, safe_point())
+        task = await race(work, safe_point())
         if task.cancelled():
             raise WaitError(_STOPPED)
         return task.result()
-
-
-async def unless(event: asyncio.Event, work: Coroutine[Any, Any, object]) -> bool:
-    """Do `work`, but cancel it when `event` is set. True if it ran to its end."""
-    task = await _race(work, event.wait())
-    if not task.cancelled():
-        task.result()
-    return not task.cancelled()
-
-
-async def _race(
-    work: Coroutine[Any, Any, T], rival: Coroutine[Any, Any, object]
-) -> asyncio.Task[T]:
-    task = asyncio.create_task(work)
-    tasks = [task, asyncio.create_task(rival)]
-    try:
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for loser in tasks:
-            loser.cancel()
-        await asyncio.wait(tasks)
-    return task

@@ -1,7 +1,7 @@
 """What the system consists of. A probe beats the stored version, which beats the configured one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from agent.domain.discovery import parse_discovery, parse_version
 from agent.domain.errors import StepError, TryLaterError
@@ -12,20 +12,18 @@ from agent.host.logs import log
 from agent.store.journal import Known
 
 
+@dataclass
 class Inventory:
     """Probes run one at a time, since modules often share a bus."""
 
-    def __init__(
-        self, gateway_id: str, declared: Sequence[Module], make_handler: HandlerFactory
-    ) -> None:
-        self._gateway_id = gateway_id
-        self._declared = declared
-        self._make_handler = make_handler
+    gateway_id: str
+    declared: Sequence[Module]
+    make_handler: HandlerFactory
 
     async def collect(self, known: Known) -> System:
         """Raises TryLaterError if a discovery fails, rather than leave its modules out."""
         modules: dict[str, Module] = {}
-        for declared in self._declared:
+        for declared in self.declared:
             try:
                 found = await _discover(declared) if declared.settings.discover else [declared]
             except StepError as error:
@@ -36,9 +34,9 @@ class Inventory:
             if len(modules) > MAX_MODULES:
                 raise TryLaterError(f"discovery found more than the limit of {MAX_MODULES} modules")
         versioned = [await self._with_version(module, known) for module in modules.values()]
-        return System(self._gateway_id, tuple(versioned))
+        return System(self.gateway_id, tuple(versioned))
 
-    async def observe(self, modules: Sequence[Module]) -> dict[str, Module | StepError]:
+    async def probe_planned(self, modules: Sequence[Module]) -> dict[str, Module | StepError]:
         """Look again at a plan's modules, by the settings frozen in it.
 
         A module that has no probe comes back as it was, with `probed` false.
@@ -78,7 +76,7 @@ class Inventory:
             if module.settings.version_command:
                 version = parse_version(await run_probe(module, module.settings.version_command))
             elif module.settings.handler and not module.probed:
-                version = await self._make_handler(module).probe()
+                version = await self.make_handler(module).probe()
         except (StepError, OSError) as error:
             return StepError(str(error))
         return module if version is None else replace(module, version=version, probed=True)

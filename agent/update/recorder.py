@@ -1,30 +1,39 @@
 """Keeps the open update in the journal, together with what others are told about it."""
 
 import asyncio
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
+from uuid import uuid4
 
+from agent.domain.backend import Source
+from agent.domain.decide import Decision, Situation
+from agent.domain.errors import Cause, TryLaterError
 from agent.domain.memory import Result, newly_installed
-from agent.domain.outcome import describe_outcome
-from agent.domain.steps import Step
+from agent.domain.outcome import Entry, describe_outcome
+from agent.domain.plan import Plan
+from agent.domain.recipe import Recipe
+from agent.domain.steps import Step, forward_steps
 from agent.domain.system import System
-from agent.domain.update import Phase, Progress, Update
+from agent.domain.text import printable
+from agent.domain.update import UNTOUCHED, Failure, Phase, Progress, Update
 from agent.host.clock import time_after
 from agent.host.logs import log
+from agent.store.database import DamagedStateError
 from agent.store.journal import Journal
 from agent.store.outbox import Message
 from agent.update.activity import Activity
 
+_VERDICTS = {Phase.SUCCEEDED: Result.SUCCEEDED, Phase.DOWNLOADED: Result.DOWNLOADED}
+
 
 class Announcer(Protocol):
-    def announce(self, update: Update, before: Progress | None) -> Sequence[Message]:
+    def announce(self, update: Update, before: Progress | None, report: bool) -> Sequence[Message]:
         """What to queue now that the update has moved on from `before`, or has just appeared.
 
         Called when the phase, `downloaded` or `waiting_for` changes, and when the update ends.
+        Without `report` it ends although its offer still stands, so the server must not hear.
         """
-
-    def abandon(self, update: Update, before: Progress | None) -> Sequence[Message]:
-        """What to queue for an update that ends although its offer still stands."""
 
     def wake(self) -> None:
         """The messages are in the outbox."""
@@ -34,11 +43,15 @@ class Recorder:
     """Everyone shares its one Update object, so that an operator's cancel is seen at once."""
 
     def __init__(
-        self, journal: Journal, announcers: Sequence[Announcer], activity: Activity
+        self,
+        journal: Journal,
+        announcers: Sequence[Announcer],
+        activity: Activity,
+        source_named: Callable[[str], Source],
     ) -> None:
-        self._journal = journal
-        self._announcers = announcers
-        self._activity = activity
+        self.activity, self.source_named = activity, source_named
+        self.ended: Entry | None = None  # the latest update to end, and be reported, in this round
+        self._journal, self._announcers = journal, announcers
         self._loading = asyncio.Lock()
         self._update: Update | None = None
         self._saved: Progress | None = None
@@ -50,9 +63,27 @@ class Recorder:
                 self._hold(await self._journal.load())
             return self._update
 
+    async def untouched(self) -> Update | None:
+        update = await self.current()
+        return update if update and update.phase in UNTOUCHED else None
+
     def forget(self) -> None:
         """After an error: what is in memory may be ahead of the disk."""
         self._update = None
+
+    async def note(self, decision: Decision) -> None:
+        """For the log and `status`. Said and written only when it changes, to spare the flash."""
+        if not (reason := printable(decision.reason)):
+            return
+        if reason != self.activity.decision:
+            log.info(reason)
+        try:
+            await self._journal.remember(lambda memory: replace(memory, decision=reason))
+        except TryLaterError as error:  # a full disk is no reason not to act
+            if isinstance(error, DamagedStateError):
+                raise
+        self.activity.decision = reason
+        self.activity.changed()
 
     async def open(self, update: Update) -> None:
         async with self._loading:
@@ -71,44 +102,52 @@ class Recorder:
         await self._write(self._journal.save(now, steps, messages), wake=moved)
         if now.phase is not before.phase:
             log.info(now.phase.replace("_", " "), recipe=update.plan.recipe.name, phase=now.phase)
-            self._activity.enter(now.phase)
+            self.activity.enter(now.phase)
 
-    async def close(
-        self,
-        update: Update,
-        result: Result | None,
-        system: System | None = None,
-        *,
-        announce: bool = True,
-    ) -> dict[str, Any]:
+    async def end(self, update: Update, decision: Decision) -> None:
+        """Close an update that has touched nothing, as refused, failed or canceled."""
+        failure = decision.failure or Failure(Cause.CANCELED, decision.reason)
+        phase = Phase.CANCELED if failure.cause is Cause.CANCELED else Phase.FAILED
+        update.amend(phase=phase, failure=failure)
+        await self._close(update, decision.verdict, None, decision.report)
+
+    async def close(self, update: Update, phase: Phase, system: System | None = None) -> None:
+        """Close an update that has run its course."""
+        update.amend(phase=phase)
+        await self._close(update, _VERDICTS.get(phase, Result.FAILED), system, report=True)
+
+    async def _close(
+        self, update: Update, result: Result | None, system: System | None, report: bool
+    ) -> None:
         """Store the end of an update, which need not have been opened, with its final report."""
         entry = describe_outcome(update, time_after())
-        before = self._saved if update is self._update else None
-        tellers = [a.announce if announce else a.abandon for a in self._announcers]
-        messages = [message for tell in tellers for message in tell(update, before)]
+        messages = self._announce(update, self._saved if update is self._update else None, report)
+        verdict = result if self.source_named(update.source).repeats_offer else None
         # A save that comes after this one must not bring the update back.
         self._saved = None
         await self._write(
             self._journal.close(
                 entry,
                 newly_installed(update),
-                lambda memory: memory.with_outcome(update, result, system),
+                lambda memory: memory.with_outcome(update, verdict, system),
                 messages,
             )
         )
+        self.ended = entry if report else self.ended
         self._hold(None)
-        say = log.info if update.phase in (Phase.SUCCEEDED, Phase.DOWNLOADED) else log.error
+        say = log.info if update.phase in _VERDICTS else log.error
         say(f"update {update.phase}", recipe=entry["name"], detail="; ".join(entry["messages"][:3]))
-        return entry
 
     def _hold(self, update: Update | None) -> None:
         self._update = update
         self._saved = update.progress if update else None
         self._saved_steps = update.steps if update else ()
-        self._activity.enter(update.phase if update else "idle")
+        self.activity.enter(update.phase if update else "idle")
 
-    def _announce(self, update: Update, before: Progress | None) -> list[Message]:
-        return [message for a in self._announcers for message in a.announce(update, before)]
+    def _announce(
+        self, update: Update, before: Progress | None, report: bool = True
+    ) -> list[Message]:
+        return [message for a in self._announcers for message in a.announce(update, before, report)]
 
     async def _write(self, writing: Awaitable[None], *, wake: bool = True) -> None:
         try:
@@ -118,6 +157,19 @@ class Recorder:
             raise
         for announcer in self._announcers if wake else ():
             announcer.wake()
+
+
+def new_update(situation: Situation) -> Update:
+    """A refused offer has no plan, and maybe no recipe, but its history and report need both."""
+    offer, recipe, plan = situation.offer, situation.recipe, situation.plan
+    assert offer
+    if not isinstance(recipe, Recipe):
+        recipe = Recipe(offer.recipe_id, offer.recipe_id, "", "")
+    if not isinstance(plan, Plan):
+        plan = Plan(recipe, situation.system.gateway)
+    return Update(
+        str(uuid4()), situation.source.name, offer, plan, time_after(), forward_steps(plan)
+    )
 
 
 def _stage(progress: Progress) -> object:

@@ -118,7 +118,7 @@ def _contents(folder: Path) -> _Contents:
         return {}
 
 
-def sweep(work: Path, kept: Collection[str]) -> None:
+def remove_workspaces(work: Path, kept: Collection[str]) -> None:
     """Remove what ended updates left behind, apart from the backups to be kept. Blocks."""
     for folder in work.glob("*"):
         files.remove(folder / _MARKER)
@@ -126,9 +126,9 @@ def sweep(work: Path, kept: Collection[str]) -> None:
             files.remove(folder)
 
 
-def find_orphans(work: Path) -> tuple[list[str], Update | None]:
+def find_orphans(work: Path) -> tuple[tuple[str, ...], Update | None]:
     """After a lost database: the work folders, and the update that was open. Blocks."""
-    names = [folder.name for folder in work.glob("*")]
+    names = tuple(folder.name for folder in work.glob("*"))
     for marker in work.glob(f"*/{_MARKER}"):
         with suppress(OSError, ValueError):
             return names, _UPDATE.decode(marker.read_bytes())

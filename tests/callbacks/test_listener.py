@@ -61,7 +61,10 @@ def carrier(device):
 @asynccontextmanager
 async def listening(device):
     with capture_logs() as logs:
-        async with device.agent() as agent, listening_for_callbacks(agent):
+        async with (
+            device.agent() as agent,
+            listening_for_callbacks(agent.config, agent.steering.interrupts),
+        ):
             await eventually(lambda: "listening for callbacks" in str(logs))
             yield agent
     assert "pässword" not in str(logs)
@@ -69,7 +72,7 @@ async def listening(device):
 
 async def is_held(agent):
     try:
-        await agent.updater.check()
+        await agent.check()
     except WaitError as wait:
         return "modem" in str(wait)
     return False
@@ -101,8 +104,8 @@ async def test_a_callback_supplies_no_software(device, server, carrier):
     async with listening(device) as agent:
         assert await carrier.tell("newFirmware", firmwareList=firmware) == 200
 
-        assert agent.parts.interrupts.nudged.is_set()
-        assert await agent.updater.check() is None
+        assert agent.steering.interrupts.nudged.is_set()
+        assert await agent.check() is None
 
     assert {request.route for request in server.requests} == {"token", "system_reports"}
 
@@ -145,7 +148,7 @@ async def test_a_bad_request_changes_nothing(device, server, carrier):
         with suppress(aiohttp.ClientConnectionError):  # it may hang up while the rest is sent
             assert await carrier.tell("newFirmware", padding="x" * MAX_BODY) == 413
 
-        assert not agent.parts.interrupts.nudged.is_set()
+        assert not agent.steering.interrupts.nudged.is_set()
         assert not await is_held(agent)
 
 
@@ -171,7 +174,7 @@ async def test_another_address_is_hung_up_on(device, carrier):
         with pytest.raises(aiohttp.ClientConnectionError):
             await carrier.tell("newFirmware")
 
-        assert not agent.parts.interrupts.nudged.is_set()
+        assert not agent.steering.interrupts.nudged.is_set()
 
 
 async def test_idle_connections_are_few_and_do_not_last(device, carrier, monkeypatch):
@@ -197,8 +200,11 @@ async def test_a_listener_that_cannot_start_stops_no_update(device, server, carr
         AUTHORITY.issue_cert("other").private_key_pem.write_to_path(key)
     await offer(server, "gw")
     with capture_logs() as logs, socket.create_server(carrier.address) as squatter:
-        async with device.agent() as agent, listening_for_callbacks(agent):
-            await agent.updater.check()
+        async with (
+            device.agent() as agent,
+            listening_for_callbacks(agent.config, agent.steering.interrupts),
+        ):
+            await agent.check()
             assert statuses(server) == ["FINISHED"]
             await eventually(lambda: fault in str(logs))
 

@@ -53,9 +53,9 @@ def device_statuses(listener):
 
 
 async def queued(device):
-    async with device.agent() as agent:
+    async with device.agent():
         query = "SELECT update_id FROM outbox WHERE channel != 'server'"
-        return await agent.parts.database.transact(lambda c: [r[0] for r in c.execute(query)])
+        return await device.database.transact(lambda c: [r[0] for r in c.execute(query)])
 
 
 async def test_a_listener_has_all_four_before_run_once_exits(device, server, listener):
@@ -218,7 +218,7 @@ async def test_a_running_agent_tries_again_by_itself(device, server, listener, n
     await offer(server, "gw")
     no_blocking.deactivate()
     async with device.agent() as agent:
-        await agent.updater.check()
+        await agent.check()
         assert (statuses(server), types(listener)) == (["FINISHED"], [])
         no_blocking.activate()
 
@@ -240,13 +240,13 @@ async def test_the_queue_is_bounded_and_goes_with_its_url(device, server, listen
     listener.on("/hook", answer(503))
     await offer(server, "gw")
     async with device.agent() as agent:
-        await agent.updater.check()
+        await agent.check()
 
         def pile_up(connection):
             channel, payload = connection.execute("SELECT channel, payload FROM outbox").fetchone()
             enqueue(connection, [Message(channel, str(n), payload) for n in range(60)])
 
-        await agent.parts.database.transact(pile_up)
+        await device.database.transact(pile_up)
 
     assert await queued(device) == [str(n) for n in range(60 - sender.MAX_QUEUED_UPDATES, 60)]
     del device.settings["callbacks"]
@@ -257,9 +257,9 @@ async def test_the_first_stored_format_is_delivered_past_a_damaged_entry(device,
     url = device.settings["callbacks"][0]["url"]
     channel = "callback:" + hashlib.sha256(url.encode()).hexdigest()[:32]
     stored = '{"type": "upgradeFinished", "upgradeFinished": {"upgradeId": "u", "deviceList": []}}'
-    async with device.agent() as agent:
+    async with device.agent():
         messages = [Message(channel, "u", payload) for payload in ("{", "[]", stored)]
-        await agent.parts.database.transact(lambda connection: enqueue(connection, messages))
+        await device.database.transact(lambda connection: enqueue(connection, messages))
 
     assert members(listener, "upgradeFinished") == [{"upgradeId": "u", "deviceList": []}]
 

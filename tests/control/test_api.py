@@ -201,7 +201,7 @@ async def test_the_daemon_wakes_when_a_window_opens_or_the_clock_jumps_into_one(
         time = classmethod(lambda cls: cls.now)
         monotonic = staticmethod(lambda: 0)
 
-    monkeypatch.setattr("agent.update.policy.time", Clock)
+    monkeypatch.setattr("agent.host.clock.time", Clock)
     if seconds_early > 60:
         monkeypatch.setattr("agent.control.clock.time", Clock)
         monkeypatch.setattr("agent.control.clock.INTERVAL", 0.05)

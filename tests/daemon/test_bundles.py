@@ -1,11 +1,10 @@
-"""Bundles through the engine, in this process."""
+"""Bundles through the round, in this process."""
 
 import errno
 import os
 
 import pytest
 
-from agent.daemon.bundles import install_bundle
 from agent.domain.errors import AgentError, Cause, TryLaterError
 from agent.simulator.signing import Signer
 from agent.store.reading import read_history, read_status
@@ -31,12 +30,12 @@ def bundle(folder, server):
 
 async def install(device, path):
     async with device.agent() as agent:
-        return await install_bundle(agent, path)
+        return await agent.install_bundle(path)
 
 
 async def stored(device, reader=read_status):
-    async with device.agent() as agent:
-        return await agent.parts.database.transact(reader)
+    async with device.agent():
+        return await device.database.transact(reader)
 
 
 async def test_a_bundle_is_installed_once_and_without_a_request(device, server, bundle):
@@ -136,10 +135,10 @@ async def test_pulling_the_stick_is_harmless(device, server, bundle, monkeypatch
             mishaps[mishap]()
 
     async with device.agent() as agent:
-        activity = agent.parts.activity
+        activity = agent.round.recorder.activity
         activity.watchers.append(pull)
         with pytest.raises(TryLaterError, match=r"can no longer be read.*nothing was changed"):
-            await install_bundle(agent, bundle)
+            await agent.install_bundle(bundle)
 
     assert (device.contents(), device.trace) == (UNCHANGED, [])
     assert (await stored(device))["phase"] == "idle"
@@ -153,11 +152,11 @@ async def test_pulling_the_stick_is_harmless(device, server, bundle, monkeypatch
 async def test_a_stick_that_reads_differently_the_second_time_installs_nothing(device, bundle):
     pending = [b"new pump"]
     async with device.agent() as agent:
-        activity = agent.parts.activity
+        activity = agent.round.recorder.activity
         activity.watchers.append(
             lambda: activity.phase == "offered" and pending and flip(bundle, pending.pop())
         )
-        entry = await install_bundle(agent, bundle)
+        entry = await agent.install_bundle(bundle)
 
     assert entry["code"] == Cause.INTEGRITY
     assert device.contents() == UNCHANGED

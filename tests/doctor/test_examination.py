@@ -148,7 +148,7 @@ async def test_blocked_installs_are_found_beside_a_running_agent(device, server)
     device.break_step("rollback", "pump")
     await offer(server, "pump")
     async with device.agent() as agent:
-        await agent.updater.check()
+        await agent.check()
 
         code, (line,) = await trouble_of(device)
 

@@ -1,4 +1,4 @@
-"""What every registered handler must do, under the real engine."""
+"""What every registered handler must do, under the real round."""
 
 import pytest
 
@@ -164,7 +164,7 @@ async def test_an_install_that_did_nothing_is_no_success(rig, run, intercept):
 
     entry = await run()
 
-    # With A/B slots, the engine notices first that the old slot is still running.
+    # With A/B slots, the agent notices first that the old slot is still running.
     assert_failed(entry, Cause.FALLBACK if entry["reboots"] else Cause.VERIFY)
     assert_ended_at(OLD, rig)
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from agent.daemon.bundles import forget_reports, install_bundle
 from agent.daemon.configuration import read_configuration
 from agent.domain.errors import AgentError, ConfigError, TryLaterError
 from agent.release.carried_reports import export_reports, upload_reports
@@ -40,7 +39,7 @@ def update(device, server, tmp_path):
             recipe = await server.publish(version, [image("gw", version, filename="gw.img")])
             (folder / "recipe.json").write_bytes(recipe.file)
         async with device.agent() as agent:
-            return await install_bundle(agent, pack(folder, server.signer))
+            return await agent.install_bundle(pack(folder, server.signer))
 
     return update
 
@@ -128,14 +127,14 @@ async def test_hawkbit_learns_of_an_offline_install_from_another_machine(device,
 
 
 async def test_forgetting_cures_a_full_outbox(device, update, monkeypatch):
-    monkeypatch.setattr("agent.update.engine.MAX_MESSAGES", 1)
+    monkeypatch.setattr("agent.domain.decide.MAX_UNDELIVERED", 1)
     await update("2.0")
     with pytest.raises(TryLaterError, match="undelivered"):
         await update("3.0", known=False)
 
     ids = [queued.update_id for queued in (await exported(device)).reports]
     async with device.agent() as agent:
-        assert await forget_reports(agent, ids) == 1
+        assert await agent.steering.forget_reports(ids) == 1
 
     assert (await update("3.0", known=False))["phase"] == "succeeded"
 

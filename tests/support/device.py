@@ -8,9 +8,12 @@ import tomllib
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
+from agent.daemon.assembly import assemble
 from agent.daemon.configuration import read_configuration
-from agent.daemon.once import sole_agent
+from agent.store.database import open_database
+from agent.store.layout import StateFolder
 from agent.update.activity import Activity
+from agent.update.interrupts import Interrupts
 
 OLD, NEW = "1.0", "2.0"
 AGENT = (sys.executable, "-m", "agent")
@@ -135,16 +138,22 @@ class Device:
         return (self.folder / "daemon.log").read_text()
 
     @asynccontextmanager
-    async def agent(self):
-        """A freshly started agent in this process, which is much quicker than `cli`."""
+    async def agent(self, interrupts=None):
+        """A freshly started agent in this process, which is much quicker than `cli`.
+
+        Meanwhile, `database` is its open database.
+        """
         config = await asyncio.to_thread(read_configuration, self.write_config())
-        async with sole_agent(config, Activity()) as agent:
+        async with (
+            open_database(StateFolder(config.state_dir)) as self.database,
+            assemble(config, self.database, interrupts or Interrupts(), Activity()) as agent,
+        ):
             yield agent
 
     async def check(self):
         """What `run --once` does: the history entry of the update that ended, or None."""
         async with self.agent() as agent:
-            return await agent.updater.check()
+            return await agent.check()
 
 
 async def eventually(condition, timeout=60):

@@ -1,5 +1,7 @@
 """Recipes for a Device, and what the server was told about them."""
 
+import json
+
 from agent.simulator import Image
 from tests.support.device import NEW
 
@@ -25,3 +27,9 @@ def statuses(server):
 def reported_versions(report):
     """Of an update report or a system report."""
     return {m["id"]: m["version"] for m in report.get("modules", report.get("values", []))}
+
+
+def keep_offering(server, recipe):
+    """As a server does that does not close an action with its final report."""
+    body = json.dumps({"recipeId": recipe.id, "actionId": server.offer(recipe)}).encode()
+    server.inject("system_reports", status=200, body=body, times=None)

@@ -9,7 +9,7 @@ import pytest
 from agent.domain.errors import Cause, TryLaterError, WaitError
 from agent.simulator import Image
 from tests.support.device import NEW, OLD, sh
-from tests.support.releases import image, offer, reported_versions, statuses
+from tests.support.releases import image, keep_offering, offer, reported_versions, statuses
 
 pytestmark = pytest.mark.usefixtures("no_blocking")
 
@@ -20,17 +20,11 @@ def _modules(device):
     device.add_command("pump")
 
 
-def keep_offering(server, recipe):
-    """As a server does that does not close an action with its final report."""
-    body = json.dumps({"recipeId": recipe.id, "actionId": server.offer(recipe)}).encode()
-    server.inject("system_reports", status=200, body=body, times=None)
-
-
 async def paused_with_an_open_update(device):
     async with device.agent() as agent:
         await agent.steering.pause()
         with pytest.raises(WaitError):
-            await agent.updater.check()
+            await agent.check()
         await agent.steering.resume()
 
 
@@ -87,13 +81,13 @@ async def test_a_refusal_is_reported_once_and_judged_again_at_each_poll(device, 
 async def test_a_finished_offer_that_stays_costs_one_request_and_no_write(device, server):
     keep_offering(server, await server.publish(NEW, [image("pump")]))
     async with device.agent() as agent:
-        await agent.updater.check()
+        await agent.check()
         requests = len(server.requests)
         stamps = {
             path: path.stat().st_mtime_ns for path in (device.state, *device.state.rglob("*"))
         }
 
-        assert await agent.updater.check() is None
+        assert await agent.check() is None
 
         assert len(server.requests) == requests + 1
         assert {path: path.stat().st_mtime_ns for path in stamps} == stamps
@@ -286,7 +280,7 @@ async def test_a_probe_that_fails_during_a_wait_leaves_the_update_open(device, s
         await agent.steering.pause()
         for _ in range(2):
             with pytest.raises(WaitError):
-                await agent.updater.check()
+                await agent.check()
             (device.folder / "silent").touch()
 
     assert (await device.cli("history", "--json")).json == []

@@ -8,9 +8,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from agent.config.callbacks import MAX_HOLD
 from agent.domain.errors import AgentError, WaitError
-from agent.domain.memory import BUNDLE_SOURCE
-from agent.update.policy import MAX_HOLD
+from agent.update.interrupts import Interrupts
+from tests.support.bundles import pack, release_folder
 from tests.support.device import NEW, OLD
 from tests.support.releases import image, offer, statuses
 
@@ -23,11 +24,12 @@ def policy(device):
 
 @pytest.fixture
 def clock(monkeypatch):
-    """The policy's clocks, and nobody else's."""
+    """The agent's wall clock and the clock of holds; timers keep the real one."""
     clock = SimpleNamespace(now="2026-06-01T12:00Z", uptime=0)
     clock.time = lambda: datetime.fromisoformat(clock.now).timestamp()
     clock.monotonic = lambda: clock.uptime
-    monkeypatch.setattr("agent.update.policy.time", clock)
+    monkeypatch.setattr("agent.host.clock.time", clock)
+    monkeypatch.setattr("agent.update.interrupts.time", clock)
     return clock
 
 
@@ -84,7 +86,7 @@ async def test_nothing_is_approved_before_an_offer_or_under_another_name(device,
     recipe = await offer(server, "gw")
     await waits(device, "needs consent")
     async with device.agent() as agent:
-        fingerprint = (await agent.parts.recorder.current()).plan.recipe.fingerprint
+        fingerprint = (await agent.round.recorder.current()).plan.recipe.fingerprint
 
     for action in ("approve", "reject", "cancel"):
         for wrong in ("", "other", fingerprint[:7]):
@@ -149,11 +151,11 @@ async def test_a_server_that_asks_for_consent_hears_of_it_before_the_download(
         agent.server.poll, agent.server.answer = asking, answer
         if consent != "never":
             with pytest.raises(WaitError, match="the download needs consent"):
-                await agent.updater.check()
+                await agent.check()
             assert not answers
             await agent.steering.approve()
 
-        assert (await agent.updater.check())["phase"] == "succeeded"
+        assert (await agent.check())["phase"] == "succeeded"
     assert answers == [(True, 0)]
 
 
@@ -217,31 +219,30 @@ async def test_conditions_are_judged_on_what_the_modules_say_after_the_download(
 
 
 async def test_a_bundle_needs_no_consent_or_window_but_meets_the_conditions(
-    device, server, policy, clock
+    device, server, policy, clock, tmp_path
 ):
     policy |= {"consent": "download", "windows": ["Sat"], "conditions": ["exists(attributes/ups)"]}
     await offer(server, "gw")
     await waits(device, "needs consent")
-    async with device.agent() as agent:
-        update = replace(await agent.parts.recorder.current(), source=BUNDLE_SOURCE)
-        rules, system = agent.parts.policy, await agent.parts.take_inventory()
+    bundle = pack(release_folder(tmp_path / "release", {"gw": NEW.encode()}), server.signer)
 
-    assert rules.before_download(update, update.offer, paused=False) is None
-    assert "condition" in rules.before_install(update, update.offer, system, paused=False).reason
-    system.gateway.attributes["ups"] = True
-    assert rules.before_install(update, update.offer, system, paused=False) is None
+    async with device.agent() as agent:
+        with pytest.raises(WaitError, match="condition"):
+            await agent.install_bundle(bundle)
+    device.modules["gw"]["attributes"] = {"ups": True}
+    async with device.agent() as agent:
+        assert (await agent.install_bundle(bundle))["phase"] == "succeeded"
 
 
 @pytest.mark.parametrize("end", ["released", "run out", "renewed for ever"])
 async def test_a_requested_hold_always_ends(device, server, policy, clock, end):
     await offer(server, "gw")
-    async with device.agent() as earlier:
-        earlier.parts.policy.hold_installs("the modem is busy", 600)
-    async with device.agent() as agent:
-        rules = agent.parts.policy
-        rules.take_over(earlier.parts.policy)
+    rules = Interrupts()  # they outlast a reload, which replaces the agent
+    async with device.agent(rules):
+        rules.hold_installs("the modem is busy", 600)
+    async with device.agent(rules) as agent:
         with pytest.raises(WaitError, match="the modem is busy") as wait:
-            await agent.updater.check()
+            await agent.check()
         assert wait.value.seconds == 600
 
         if end == "released":
@@ -253,7 +254,7 @@ async def test_a_requested_hold_always_ends(device, server, policy, clock, end):
                 clock.uptime += 500
                 rules.hold_installs("the modem is busy", 600)
 
-        assert (await agent.updater.check())["phase"] == "succeeded"
+        assert (await agent.check())["phase"] == "succeeded"
 
 
 async def test_the_bandwidth_limit_paces_every_byte_of_all_downloads(

@@ -62,7 +62,7 @@ async def test_a_running_agent_does_not_ask_twice_while_the_reboot_may_come(devi
     async with device.agent() as agent:
         for _ in range(5):
             with pytest.raises(WaitError):
-                await agent.updater.check()
+                await agent.check()
 
     assert device.trace.count("reboot") == 1
 

@@ -55,7 +55,7 @@ async def test_a_report_refused_for_good_is_parked_and_jams_nothing(device, serv
 
 
 async def test_a_hanging_interim_report_does_not_hold_up_the_update(device, server, monkeypatch):
-    monkeypatch.setattr("agent.update.reporter._INTERIM_TIMEOUT", 0.2)
+    monkeypatch.setattr("agent.update.report._INTERIM_TIMEOUT", 0.2)
     await offer(server, "gw")
     server.inject("update_reports", delay=3600)
 
@@ -65,7 +65,7 @@ async def test_a_hanging_interim_report_does_not_hold_up_the_update(device, serv
 
 
 async def test_a_full_outbox_stops_new_updates_and_drops_no_report(device, server, monkeypatch):
-    monkeypatch.setattr("agent.update.engine.MAX_MESSAGES", 1)
+    monkeypatch.setattr("agent.domain.decide.MAX_UNDELIVERED", 1)
     server.inject("update_reports", status=503, times=None)
     await undelivered(device, server, "2.0")
     await undelivered(device, server, "3.0")
@@ -94,13 +94,13 @@ async def test_an_unwritable_journal_stops_all_forward_steps(device, server, mon
 
     await offer(server, "gw")
     async with device.agent() as agent:
-        save = agent.parts.journal.save
+        save = agent.round.journal.save
         monkeypatch.setattr(
-            agent.parts.journal, "save", lambda p, *rest: (refuse if p.tries else save)(p, *rest)
+            agent.round.journal, "save", lambda p, *rest: (refuse if p.tries else save)(p, *rest)
         )
         with pytest.raises(TryLaterError):
-            await agent.updater.check()
+            await agent.check()
         assert device.contents()["gw"] == OLD
 
         monkeypatch.undo()
-        assert (await agent.updater.check())["phase"] == "succeeded"
+        assert (await agent.check())["phase"] == "succeeded"

@@ -1,4 +1,4 @@
-"""hawkBit's DDI as a `Backend`. To the engine, a cancellation is an offer that is withdrawn."""
+"""hawkBit's DDI as a `Backend`. To the round, a cancellation is an offer that is withdrawn."""
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
@@ -10,8 +10,9 @@ from agent.backends.hawkbit import wire
 from agent.backends.hawkbit.api import Controller, MovedOnError
 from agent.backends.hawkbit.attributes import Attributes
 from agent.backends.hawkbit.chunks import read_chunks
-from agent.backends.hawkbit.feedback import SOURCE, accept_cancel, deliver
+from agent.backends.hawkbit.feedback import accept_cancel, deliver
 from agent.backends.http_artifacts import open_http_artifact
+from agent.backends.sources import HAWKBIT
 from agent.config.server import ServerConfig
 from agent.config.trust import TrustConfig
 from agent.domain.backend import ArtifactStream, Backend, Candidate, Offer
@@ -34,7 +35,8 @@ class _Action:
 
 
 class HawkbitBackend:
-    name = SOURCE
+    source = HAWKBIT
+    objection = "the server offers no update"
 
     def __init__(
         self,
@@ -44,7 +46,7 @@ class HawkbitBackend:
         gateway_id: str,
         state_dir: Path | None,
     ) -> None:
-        self.poll_interval: float | None = None
+        self.poll_interval = server.poll_interval
         self._client, self._server = client, server
         self._trusted = trust.allow_unsigned
         self._controller = Controller(client, server, gateway_id)
@@ -62,7 +64,7 @@ class HawkbitBackend:
         shared = False
         for _ in range(_MAX_LOOKS):
             base, pending = await self._controller.poll()
-            self.poll_interval = base.sleep
+            self.poll_interval = base.sleep or self._server.poll_interval
             if pending and pending.relation == wire.CANCEL:
                 if await self._settle_cancel(pending.id):
                     continue
@@ -82,7 +84,7 @@ class HawkbitBackend:
         """Accept a cancellation, but only if the device cannot be at odds with that."""
         latest, self._latest = self._latest, None
         if latest and latest.offer.action_id == action_id:
-            # The engine may be about to install, and goes on if this poll fails halfway. So it
+            # The round may be about to install, and goes on if this poll fails halfway. So it
             # hears first, and its report accepts; or the next poll does, if it had nothing open.
             self.poll_interval = wire.MIN_SLEEP
             return False
@@ -139,8 +141,12 @@ class HawkbitBackend:
         if (action := await self._read(pending)) is None:
             return []
         if isinstance(content := action.content, UpdateError):
-            return [Candidate(pending.id, action.offer.recipe_id, None, str(content))]
-        return [Candidate(pending.id, content.name, content)]
+            return [
+                Candidate(
+                    pending.id, action.offer.recipe_id, None, str(content), content, action.offer
+                )
+            ]
+        return [Candidate(pending.id, content.name, content, offer=action.offer)]
 
     async def answer(self, offer: Offer, *, approved: bool) -> None:
         assert offer.action_id  # every offer of this backend has one

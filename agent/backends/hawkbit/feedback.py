@@ -5,21 +5,19 @@ from contextlib import suppress
 from agent.backends.hawkbit import wire
 from agent.backends.hawkbit.api import ClosedError, Controller, MovedOnError
 from agent.backends.hawkbit.chunks import read_chunks
+from agent.backends.sources import HAWKBIT, source_named
 from agent.domain.errors import ReportRefusedError, TryLaterError, UpdateError
-from agent.domain.memory import BUNDLE_SOURCE
 from agent.domain.report import Status, UpdateReport
 from agent.host.logs import log
-
-SOURCE = "hawkbit"
 
 
 async def deliver(controller: Controller, report: UpdateReport) -> None:
     """Harmless to repeat. Raises ReportRefusedError if the server will never take the report."""
-    if report.source == BUNDLE_SOURCE:
+    if not source_named(report.source).awaits_reports:
         if report.status is Status.FINISHED:
             await _tell_of_offline_install(controller, report)
         return
-    if report.source != SOURCE or report.action_id is None:
+    if report.source != HAWKBIT.name or report.action_id is None:
         raise ReportRefusedError(f'the report is for a server of the kind "{report.source}"')
     try:
         if report.status.final:

@@ -7,11 +7,11 @@ from agent.backends.http_artifacts import open_http_artifact
 from agent.backends.soup import wire
 from agent.backends.soup.api import GoneError, InstallApi, NotFoundError, Received, is_id, open_api
 from agent.backends.soup.catalogue import Catalogue
+from agent.backends.sources import SOUP, source_named
 from agent.config.server import ServerConfig
 from agent.config.trust import TrustConfig
 from agent.domain.backend import ArtifactStream, Backend, Candidate, Offer
 from agent.domain.errors import ReportRefusedError, TryLaterError
-from agent.domain.memory import BUNDLE_SOURCE
 from agent.domain.recipe import Artifact, Recipe
 from agent.domain.report import UpdateReport
 from agent.domain.system import System
@@ -20,12 +20,12 @@ from agent.host.logs import log
 
 
 class SoupBackend:
-    name = "soup"
-    poll_interval = None
+    source = SOUP
 
     def __init__(
         self, api: InstallApi, server: ServerConfig, trust: TrustConfig, gateway_id: str
     ) -> None:
+        self.poll_interval, self.objection = server.poll_interval, ""
         self._api, self._gateway_id = api, gateway_id
         self._selects_locally = server.selection == "local"
         self._catalogue = Catalogue(api, server, trust)
@@ -35,10 +35,11 @@ class SoupBackend:
     async def poll(self, system: System) -> Offer | None:
         reply = await self._api.report_system(self._gateway_id, system)
         if self._selects_locally:
-            chosen = await self._catalogue.choose(system)
+            chosen, self.objection = await self._catalogue.choose(system)
             return Offer(chosen) if chosen else None
         recipe_id = reply.message.recipe_id
         if not recipe_id:
+            self.objection = "the server offers no update"
             return None
         if not is_id(recipe_id):
             raise TryLaterError(
@@ -53,11 +54,12 @@ class SoupBackend:
         try:
             summary = await self._api.recipe(offer.recipe_id, self._replies.get(offer.key))
         except GoneError:
-            objection = "it was removed from the server"
+            self.objection = "it was removed from the server"
         else:
-            if not (objection := self._catalogue.objection(summary.message)):
+            self.objection = self._catalogue.objection(summary.message)
+            if not self.objection:
                 return await self._catalogue.read(offer.recipe_id, summary)
-        log.info("not installing the offered recipe", recipe=offer.recipe_id, reason=objection)
+        log.info("not installing the offered recipe", recipe=offer.recipe_id, reason=self.objection)
         return None
 
     async def survey(self) -> Sequence[Candidate]:
@@ -71,7 +73,7 @@ class SoupBackend:
         try:
             await self._api.report_update(report, reply)
         except NotFoundError as error:
-            if report.source != BUNDLE_SOURCE:
+            if source_named(report.source).awaits_reports:
                 raise
             # A recipe made from a folder is news to the server, and must not block the outbox.
             raise ReportRefusedError(

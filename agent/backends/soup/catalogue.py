@@ -59,7 +59,7 @@ class Catalogue:
     async def survey(self) -> list[Candidate]:
         candidates, total = [], 0
         for summary in await self._latest_first():
-            about, recipe = summary.message, None
+            about, recipe, refusal = summary.message, None, None
             objection = self._listed_objection(about)
             if not objection and total > MAX_SURVEYED:
                 objection = f"not examined: later recipes fill {describe_size(MAX_SURVEYED)}"
@@ -69,32 +69,36 @@ class Catalogue:
                     total += size
                 except (UpdateError, NotFoundError) as error:
                     objection = str(error)
-            candidates.append(Candidate(about.id, about.name, recipe, objection))
+                    refusal = error if isinstance(error, UpdateError) else None
+            candidates.append(Candidate(about.id, about.name, recipe, objection, refusal))
         return candidates
 
-    async def choose(self, system: System) -> str | None:
-        """The id of the last published recipe that fits.
+    async def choose(self, system: System) -> tuple[str | None, str]:
+        """The id of the last published recipe that fits, or else why there is none.
 
         Signatures are left to `read`: a bad one must be reported, not passed over in silence.
         """
         earlier, room = self._seen, MAX_REMEMBERED
         kept: dict[str, _Seen] = {}
-        chosen = None
+        chosen, why_none = None, ""
         for summary in await self._latest_first():
             about = summary.message
-            if self._listed_objection(about):
-                continue
-            seen = earlier.get(about.id)
-            if seen is None or seen.stamp != _stamp(about):
-                seen = await self._look_at(summary)
-            if len(seen.data) <= room:
-                kept[about.id] = seen
-                room -= len(seen.data)
-            if seen.recipe and not await asyncio.to_thread(misfits, seen.recipe, system):
-                chosen = about.id
-                break
+            if not (objection := self._listed_objection(about)):
+                seen = earlier.get(about.id)
+                if seen is None or seen.stamp != _stamp(about):
+                    seen = await self._look_at(summary)
+                if len(seen.data) <= room:
+                    kept[about.id] = seen
+                    room -= len(seen.data)
+                if not (objection := await _misfit(seen.recipe, system)):
+                    chosen = about.id
+                    break
+            why_none = (
+                why_none or f"no recipe fits; the latest, {about.id}, is passed over: {objection}"
+            )
         self._seen = kept
-        return chosen
+        tags = f" with any of the tags {', '.join(self._server.tags)}" if self._server.tags else ""
+        return chosen, why_none or f"the server lists no recipe{tags}"
 
     def _listed_objection(self, summary: wire.RecipeSummary) -> str:
         return (
@@ -143,6 +147,12 @@ class Catalogue:
             if isinstance(error, NotFoundError) and self._trust.allow_unsigned:
                 return []
             raise UpdateError(Cause.SIGNATURE, f"no signature can be read: {error}") from None
+
+
+async def _misfit(recipe: Recipe | None, system: System) -> str:
+    if recipe is None:
+        return "it cannot be read"
+    return next(iter(await asyncio.to_thread(misfits, recipe, system)), "")
 
 
 async def _parse(recipe_id: str, data: bytes) -> Recipe:

@@ -121,30 +121,19 @@ class _Ordering:
 
 
 @dataclass(frozen=True)
-class _AllOf:
+class _Group:
     parts: tuple[Query, ...]
+    needs_all: bool
 
     def matches(self, properties: Mapping[str, str], *, ignore_version: bool = False) -> bool:
-        return all(part.matches(properties, ignore_version=ignore_version) for part in self.parts)
-
-    def narrow(self, lookup: Lookup, *, ignore_version: bool = False) -> Collection[int] | None:
-        found = (part.narrow(lookup, ignore_version=ignore_version) for part in self.parts)
-        return min((group for group in found if group is not None), key=len, default=None)
-
-    def cost(self) -> int:
-        return sum(part.cost() for part in self.parts)
-
-
-@dataclass(frozen=True)
-class _AnyOf:
-    parts: tuple[Query, ...]
-
-    def matches(self, properties: Mapping[str, str], *, ignore_version: bool = False) -> bool:
-        return any(part.matches(properties, ignore_version=ignore_version) for part in self.parts)
+        results = (part.matches(properties, ignore_version=ignore_version) for part in self.parts)
+        return all(results) if self.needs_all else any(results)
 
     def narrow(self, lookup: Lookup, *, ignore_version: bool = False) -> Collection[int] | None:
         found = [part.narrow(lookup, ignore_version=ignore_version) for part in self.parts]
         groups = [group for group in found if group is not None]
+        if self.needs_all:
+            return min(groups, key=len, default=None)
         return _union(groups) if len(groups) == len(found) else None
 
     def cost(self) -> int:
@@ -173,13 +162,13 @@ class _Parser:
         parts = [self._all_of(depth)]
         while self._take(_OR):
             parts.append(self._all_of(depth))
-        return parts[0] if len(parts) == 1 else _AnyOf(tuple(parts))
+        return parts[0] if len(parts) == 1 else _Group(tuple(parts), needs_all=False)
 
     def _all_of(self, depth: int) -> Query:
         parts = [self._group(depth)]
         while self._take(_AND):
             parts.append(self._group(depth))
-        return parts[0] if len(parts) == 1 else _AllOf(tuple(parts))
+        return parts[0] if len(parts) == 1 else _Group(tuple(parts), needs_all=True)
 
     def _group(self, depth: int) -> Query:
         if not self._take(_OPEN):

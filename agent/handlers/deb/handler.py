@@ -23,7 +23,7 @@ from agent.handlers.placed import device_of
 from agent.host import files
 from agent.host.commands import sync_everything
 from agent.host.logs import log
-from agent.host.process import STEP_VARIABLE, Completed, end_strays, run
+from agent.host.process import STEP_VARIABLE, Completed, kill_leftovers, run
 from agent.store.codec import Codec
 
 NOT_INSTALLED = "0"  # older than any real version, in recipe queries too
@@ -217,7 +217,7 @@ class DebHandler(BaseHandler[DebOptions]):
                 raise WaitError("stopped while waiting for dpkg's lock")
             if time.monotonic() > deadline:
                 # It may be this update's own dpkg, hanging since the agent was killed.
-                await asyncio.to_thread(end_strays, _marker(job))
+                await asyncio.to_thread(kill_leftovers, _marker(job))
                 if await asyncio.to_thread(self.dpkg.is_locked):
                     raise StepError(
                         f"another program has held dpkg's lock for {self.options.lock_timeout:g}s; "

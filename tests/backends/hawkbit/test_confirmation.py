@@ -56,14 +56,14 @@ async def test_a_rejection_is_denied_once_and_can_be_taken_back(device, server):
 async def test_a_running_agent_accepts_the_cancellation_of_what_it_denied(device, server):
     action = server.assign("bApp", state="unconfirmed")
     async with device.agent() as agent:
-        await agent.updater.check()
-        await agent.updater.check()
+        await agent.check()
+        await agent.check()
         assert (answers(action), action.code) == (["denied"], Cause.FIT)
 
         action.state = "canceling"
-        await agent.updater.check()
+        await agent.check()
         assert agent.poll_interval == 1
-        await agent.updater.check()
+        await agent.check()
         assert (action.state, agent.poll_interval) == ("canceled", 300)
 
 

@@ -1,4 +1,4 @@
-"""Actions, through the real engine."""
+"""Actions, through the real round."""
 
 import hashlib
 

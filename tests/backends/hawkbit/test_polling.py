@@ -142,7 +142,7 @@ async def test_a_link_to_nothing_does_not_make_the_agent_spin(device, server):
 async def test_the_server_sets_the_pace(device, server, sleep, interval):
     server.sleep = sleep
     async with device.agent() as agent:
-        await agent.updater.check()
+        await agent.check()
         assert agent.poll_interval == interval
 
 

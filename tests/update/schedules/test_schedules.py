@@ -1,6 +1,6 @@
 """Random schedules of offers, failures, crashes, power cuts, cancels and outages.
 
-The engine, its journal and its cache are the real ones; modules and server are modelled.
+The round, its journal and its cache are the real ones; modules and server are modelled.
 """
 
 import asyncio
@@ -22,9 +22,13 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from agent.artifacts.cache import Cache
 from agent.config.policy import PolicyConfig
+from agent.control.steering import Steering
+from agent.domain.backend import Source
 from agent.domain.errors import AgentError, Cause, TryLaterError
 from agent.domain.outcome import versions_now
+from agent.domain.policy import Policy
 from agent.domain.system import UNKNOWN_VERSION, Module, ModuleSettings
 from agent.domain.update import TRANSITIONS, Phase
 from agent.host.retry import RetryPolicy
@@ -34,14 +38,16 @@ from agent.store.layout import StateFolder
 from agent.store.outbox import Outbox
 from agent.store.reading import read_history, read_only, read_status
 from agent.update.activity import Activity
+from agent.update.apply import Applier
+from agent.update.fetch import Fetcher
 from agent.update.interrupts import Interrupts
 from agent.update.inventory import Inventory
-from agent.update.parts import Parts
-from agent.update.policy import Policy
+from agent.update.observe import Observer
+from agent.update.plan import Planner
 from agent.update.recorder import Recorder
-from agent.update.reporter import Reporter
-from agent.update.steering import Steering
-from agent.update.updater import Updater
+from agent.update.report import Reporter
+from agent.update.round import Round
+from agent.update.storage import Storage
 from tests.update.schedules.world import (
     FIRST,
     KINDS,
@@ -165,7 +171,7 @@ class Schedules(RuleBasedStateMachine):
 
     async def tick(self):
         for mishap in self.mishaps:
-            if mishap[0] in ("any", self.parts.activity.phase):
+            if mishap[0] in ("any", self.activity.phase):
                 mishap[1] -= 1
         if due := next((mishap for mishap in self.mishaps if mishap[1] < 0), None):
             self.mishaps.remove(due)
@@ -176,12 +182,12 @@ class Schedules(RuleBasedStateMachine):
         if mishap == "cancel":
             later, self.mishaps = self.mishaps, []
             # While an update is being opened an operator has to wait, which a tick cannot.
-            if self.parts.activity.phase != "idle":
+            if self.activity.phase != "idle":
                 with suppress(AgentError):
-                    await Steering(self.parts).cancel()
+                    await self.steering.cancel()
             self.mishaps = later
         elif mishap == "stop":
-            self.parts.interrupts.stop()
+            self.steering.interrupts.stop()
         elif mishap == "outage":
             self.server.down = True
         elif mishap == "withdrawal":
@@ -209,41 +215,41 @@ class Schedules(RuleBasedStateMachine):
             return (SlotHandler if module.type == "slot" else ModelHandler)(world, module)
 
         async with open_database(self.folder) as database:
-            journal, activity = TickingJournal(database, world), Activity()
-            reporter = Reporter(Outbox(database), self.server)
-            self.parts = Parts(
-                folder=self.folder,
-                database=database,
-                journal=journal,
-                recorder=Recorder(journal, [reporter, self], activity),
-                inventory=Inventory("m0", modules, make_handler),
-                make_handler=make_handler,
-                policy=Policy(PolicyConfig()),
-                rebooter=ModelRebooter(world),
-                retry=RetryPolicy(0, 0, 1),
-                poll_interval=3600,
-                interrupts=Interrupts(),
-                activity=activity,
+            journal, outbox = TickingJournal(database, world), Outbox(database)
+            self.activity, interrupts = Activity(), Interrupts()
+            reporter = Reporter(outbox, self.server, Source)
+            recorder = Recorder(journal, [reporter, self], self.activity, Source)
+            storage = Storage(self.folder, Cache(self.folder.cache), journal)
+            inventory = Inventory("m0", modules, make_handler)
+            observer = Observer(inventory, journal, recorder, Policy(), interrupts)
+            self.steering = Steering(recorder, journal, outbox, interrupts)
+            round_ = Round(
+                observer,
+                Planner(PolicyConfig(), make_handler, self.folder.path, storage.cache),
+                Fetcher(storage, recorder, observer, interrupts, RetryPolicy(0, 0, 1), None),
+                Applier(storage, recorder, inventory, ModelRebooter(world), interrupts),
+                reporter,
+                recorder,
+                journal,
+                storage,
+                interrupts.stopping,
             )
             if retry:
-                await Steering(self.parts).retry()
+                await self.steering.retry()
             with suppress(Crash, TryLaterError):
-                await Updater(self.parts, self.server, reporter).check()
+                await round_.check(self.server)
                 return True
         return False
 
-    def announce(self, update, before):
+    def announce(self, update, before, report):
         """As an Announcer, this sees each update at the moment at which it opens and ends."""
         if update.phase is Phase.OFFERED:
             self.before[update.id] = self.world.versions()
             self.troubles = Counter(broken=len(self.world.broken))
             self.world.fell_back = False
-        elif update.phase not in TRANSITIONS:
+        elif report and update.phase not in TRANSITIONS:
             self.endings[update.id] = update
             self.judge(update)
-        return []
-
-    def abandon(self, update, before):
         return []
 
     def wake(self):
@@ -279,9 +285,9 @@ class Schedules(RuleBasedStateMachine):
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize("shard", range(SHARDS))
 def test_every_schedule_ends_all_old_or_all_new(shard, monkeypatch):
-    monkeypatch.setattr("agent.update.transaction.REPEAT_PAUSE", 0)
+    monkeypatch.setattr("agent.domain.transaction.RETRY_PAUSE", 0)
     # The model starts no process, and looking through /proc is most of a recovery's time.
-    monkeypatch.setattr("agent.update.performer.end_strays", lambda step: None)
+    monkeypatch.setattr("agent.update.steps.kill_leftovers", lambda step: None)
     budget = settings(max_examples=SCHEDULES, stateful_step_count=3, derandomize=False)
 
     run_state_machine_as_test(seed(shard)(Schedules), settings=budget)

@@ -1,4 +1,4 @@
-"""A model of a gateway, its modules and its server, for the real engine to act on.
+"""A model of a gateway, its modules and its server, for the real round to act on.
 
 It knows the truth that the agent can only infer: what each module holds, and which slot runs.
 """
@@ -7,7 +7,7 @@ import hashlib
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
-from agent.domain.backend import Offer
+from agent.domain.backend import Offer, Source
 from agent.domain.errors import StepError, TransientError, WaitError
 from agent.domain.handler import Effect, Traits
 from agent.domain.recipe import Artifact, Digest, Image, Recipe
@@ -35,7 +35,7 @@ class World:
     violations: list[str] = field(default_factory=list)
 
     def require(self, holds, violation):
-        """Noted rather than raised, since the engine takes any exception for a failed step."""
+        """Noted rather than raised, since the round takes any exception for a failed step."""
         if not holds:
             self.violations.append(violation)
 
@@ -175,8 +175,9 @@ class ModelRebooter:
 class ModelServer:
     """Goes on offering an action after its final report, which is the harder case."""
 
-    name = "model"
-    poll_interval = None
+    source = Source("model")
+    poll_interval = 3600
+    objection = "no offer"
 
     def __init__(self, world):
         self.world = world

@@ -1,27 +1,34 @@
 """What an operator can ask for. Each answer is a sentence; a refusal is an AgentError."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+from agent.domain.decide import CANCEL
 from agent.domain.errors import AgentError
 from agent.domain.memory import Memory
 from agent.domain.text import describe_release, printable
 from agent.domain.transaction import may_cancel
 from agent.domain.update import TRANSITIONS, UNTOUCHED, Phase, Update
+from agent.store.journal import Journal
 from agent.store.outbox import Outbox
-from agent.update.engine import Engine
-from agent.update.parts import Parts
+from agent.store.reading import SERVER_CHANNEL
+from agent.update.interrupts import Interrupts
+from agent.update.recorder import Recorder
 
 _SHORTEST_FINGERPRINT = 8
 
 
+@dataclass
 class Steering:
     """Safe to call while a round runs. Every decision is durable before it is answered.
 
     Where a method takes `recipe`, an id or the start of a fingerprint, it acts on no other.
     """
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    recorder: Recorder
+    journal: Journal
+    outbox: Outbox
+    interrupts: Interrupts
 
     async def approve(self, recipe: str | None = None) -> str:
         """Also ahead of the step that needs it. The consent ends with the open update."""
@@ -32,7 +39,7 @@ class Steering:
             return f"{_title(update)} is already being installed"
         if update.phase is Phase.AWAITING_CONSENT:
             update.amend(phase=Phase.WAITING, waiting_for="approved; the next check goes on")
-        await self._parts.recorder.save(update, approved=True)
+        await self.recorder.save(update, approved=True)
         return self._nudge(f"approved {_title(update)}")
 
     async def reject(self, recipe: str | None = None) -> str:
@@ -40,7 +47,7 @@ class Steering:
         if update.phase not in UNTOUCHED:
             raise AgentError("too late to reject: installing has begun; see `soup-agent cancel`")
         notes = ("the operator refused consent",)
-        await self._parts.recorder.save(update, cancel=True, notes=notes)
+        await self.recorder.save(update, cancel=True, notes=notes)
         return self._nudge(f"rejected {_title(update)}")
 
     async def cancel(self, recipe: str | None = None) -> str:
@@ -49,30 +56,33 @@ class Steering:
             return "the update is already rolling back"
         if not may_cancel(update):
             raise AgentError("too late to cancel: the update can no longer be rolled back")
-        await self._parts.recorder.save(update, cancel=True)
+        await self.recorder.save(update, cancel=True)
         return self._nudge(f"canceling {_title(update)}")
 
     async def retry(self) -> str:
-        await self._parts.journal.remember(Memory.with_retry)
-        await Outbox(self._parts.database).unpark()
+        await self.journal.remember(Memory.with_retry)
+        await self.outbox.unpark()
         return self._nudge("the next check tries the server's offer again")
 
     async def pause(self) -> str:
-        await self._parts.journal.remember(lambda memory: replace(memory, paused=True))
+        await self.journal.remember(lambda memory: replace(memory, paused=True))
         return self._nudge("paused: nothing more is downloaded, and no installation begins")
 
     async def resume(self) -> str:
-        await self._parts.journal.remember(lambda memory: replace(memory, paused=False))
+        await self.journal.remember(lambda memory: replace(memory, paused=False))
         return self._nudge("resumed")
+
+    async def forget_reports(self, update_ids: Sequence[str]) -> int:
+        """Drop these updates' final reports from the outbox, and count them."""
+        return await self.outbox.remove_final(SERVER_CHANNEL, update_ids)
 
     async def settle(self) -> None:
         """Where no round runs or follows: end a canceled update that has touched nothing."""
-        update = await self._parts.recorder.current()
-        if update and update.progress.cancel and update.phase in UNTOUCHED:
-            await Engine(self._parts).recover()
+        if (update := await self.recorder.untouched()) and update.progress.cancel:
+            await self.recorder.end(update, CANCEL)
 
     async def _open_update(self, recipe: str | None, refusal: str) -> Update:
-        update = await self._parts.recorder.current()
+        update = await self.recorder.current()
         # One that has reached its final phase is only still being written down.
         if update is None or update.phase not in TRANSITIONS:
             raise AgentError(refusal)
@@ -87,8 +97,8 @@ class Steering:
         return update
 
     def _nudge(self, answer: str) -> str:
-        self._parts.interrupts.nudged.set()
-        self._parts.activity.changed()
+        self.interrupts.nudged.set()
+        self.recorder.activity.changed()
         return answer
 
 

@@ -2,12 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Sequence
 
-from agent.domain.backend import Backend
+from agent.domain.backend import Backend, Source
 from agent.domain.errors import AgentError, ConfigError, ReportRefusedError, TryLaterError
-from agent.domain.memory import BUNDLE_SOURCE
 from agent.domain.outcome import final_report, interim_report
 from agent.domain.report import UpdateReport
 from agent.domain.update import TRANSITIONS, Phase, Progress, Update
@@ -22,54 +20,36 @@ _INTERIM_TIMEOUT = 10
 
 
 class Reporter:
-    def __init__(self, outbox: Outbox, backend: Backend | None) -> None:
-        self._outbox = outbox
-        self._backend = backend
+    def __init__(
+        self, outbox: Outbox, backend: Backend | None, source_named: Callable[[str], Source]
+    ) -> None:
+        self._outbox, self._backend, self._source_named = outbox, backend, source_named
         self._sending = asyncio.Lock()
         self._queued = asyncio.Event()
 
-    def announce(self, update: Update, before: Progress | None) -> Sequence[Message]:
+    def announce(self, update: Update, before: Progress | None, report: bool) -> Sequence[Message]:
         interim = update.phase in TRANSITIONS
-        if update.phase is Phase.OFFERED or (interim and update.source == BUNDLE_SOURCE):
+        unheard = interim and not self._source_named(update.source).awaits_reports
+        if not report or unheard or update.phase is Phase.OFFERED:
             return []
-        report = (interim_report if interim else final_report)(update, int(time.time()))
-        return [Message(SERVER_CHANNEL, update.id, REPORT.encode(report), interim)]
-
-    def abandon(self, update: Update, before: Progress | None) -> Sequence[Message]:
-        return []  # a final report would close the action
+        content = (interim_report if interim else final_report)(update, int(time.time()))
+        return [Message(SERVER_CHANNEL, update.id, REPORT.encode(content), interim)]
 
     def wake(self) -> None:
         self._queued.set()
 
-    async def undelivered(self) -> int:
-        return await self._outbox.count(SERVER_CHANNEL)
+    async def deliver_interim(self) -> None:
+        """Runs until canceled: delivers interim reports, unless a final one is ahead of them."""
+        while True:
+            self._queued.clear()
+            try:
+                await self.deliver(finals=False)
+            except AgentError as error:
+                log.warning("an interim report was not delivered", reason=str(error))
+            await self._queued.wait()
 
-    async def flush(self) -> None:
+    async def deliver(self, *, finals: bool = True) -> None:
         """Deliver all that waits. Raises TryLaterError or ConfigError if something is left."""
-        await self._deliver(finals=True)
-
-    @asynccontextmanager
-    async def in_background(self) -> AsyncIterator[None]:
-        """Meanwhile, deliver interim reports as they come, unless a final one is ahead of them."""
-
-        async def keep_delivering() -> None:
-            while True:
-                await self._queued.wait()
-                self._queued.clear()
-                try:
-                    await self._deliver(finals=False)
-                except AgentError as error:
-                    log.warning("an interim report was not delivered", reason=str(error))
-
-        self._queued.set()
-        task = asyncio.create_task(keep_delivering())
-        try:
-            yield
-        finally:
-            task.cancel()
-            await asyncio.wait([task])
-
-    async def _deliver(self, *, finals: bool) -> None:
         async with self._sending:
             others_pass = False
             while self._backend and (first := await self._outbox.waiting(SERVER_CHANNEL, 1)):

@@ -19,8 +19,10 @@ def stalled_download(device, server):
     async def begin(agent):
         await offer(server, image("gw", content=b"x" * SIZE))
         server.inject("cdn", stall_after=SIZE * 3 // 4)
-        round_ = asyncio.create_task(agent.updater.check())
-        await eventually(lambda: (agent.parts.activity.snapshot()["download"] or {}).get("done"))
+        round_ = asyncio.create_task(agent.check())
+        await eventually(
+            lambda: (agent.round.recorder.activity.snapshot()["download"] or {}).get("done")
+        )
         return round_
 
     return begin
@@ -56,7 +58,7 @@ async def test_a_cancel_while_installing_rolls_every_module_back(device, server)
     device.add_command("pump", install=traced("install", f'cp "$SOUP_ARTIFACT" pump.bin; {gate()}'))
     await offer(server, "gw", "pump")
     async with device.agent() as agent:
-        round_ = asyncio.create_task(agent.updater.check())
+        round_ = asyncio.create_task(agent.check())
         await eventually(lambda: device.contents() == {"gw": NEW, "pump": NEW})
 
         with pytest.raises(AgentError, match="too late to reject"):
@@ -75,7 +77,7 @@ async def test_a_cancel_after_the_commit_point_is_refused(device, server):
     device.add_command("gw", commit=traced("commit", gate()))
     await offer(server, "gw")
     async with device.agent() as agent:
-        round_ = asyncio.create_task(agent.updater.check())
+        round_ = asyncio.create_task(agent.check())
         await eventually(lambda: "commit gw" in device.trace)
 
         with pytest.raises(AgentError, match="too late to cancel"):

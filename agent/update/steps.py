@@ -1,41 +1,54 @@
 """Carries out single steps. Which step comes when is decided in agent.domain.transaction."""
 
 import asyncio
-from collections.abc import Mapping
+import time
+from collections.abc import Sequence
 from contextlib import suppress
 
+from agent.domain import checks
 from agent.domain import transaction as rules
-from agent.domain.errors import AgentError, Cause, StepError
-from agent.domain.handler import Effect, Handler, HandlerFactory, Job
+from agent.domain.errors import AgentError, StepError, TryLaterError
+from agent.domain.handler import Effect, Job
+from agent.domain.plan import Change
 from agent.domain.recipe import Image
 from agent.domain.steps import SCRIPTS, Action, Step
-from agent.domain.update import Failure, Update
-from agent.host.commands import sync_everything
+from agent.domain.system import Module
+from agent.domain.transaction import Retry
+from agent.domain.update import Update
+from agent.host.commands import run_step, sync_everything
 from agent.host.logs import log
-from agent.host.process import STEP_VARIABLE, check_line_ends, end_strays, run
-from agent.update import checks
+from agent.host.process import STEP_VARIABLE, check_line_ends, kill_leftovers, run
 from agent.update.inventory import Inventory
 from agent.update.workspace import Workspace
 
 
-class Performer:
+class StepRunner:
     def __init__(
-        self,
-        update: Update,
-        workspace: Workspace,
-        make_handler: HandlerFactory,
-        inventory: Inventory,
-        stopping: asyncio.Event,
+        self, update: Update, workspace: Workspace, inventory: Inventory, stopping: asyncio.Event
     ) -> None:
-        self._update = update
-        self._plan = update.plan
-        self._workspace = workspace
-        self._inventory = inventory
-        self._stopping = stopping
-        self._handlers: list[Handler] = [make_handler(c.module) for c in update.plan.changes]
+        self._update, self._plan = update, update.plan
+        self._workspace, self._inventory, self._stopping = workspace, inventory, stopping
+        self._handlers = [inventory.make_handler(change.module) for change in update.plan.changes]
+        # These last from one try of a step to the next.
+        self._step: Step | None = None
+        self._began = time.monotonic()
+        self._answers: dict[str, Module | StepError] = {}
 
-    async def end_strays(self) -> None:
-        await asyncio.to_thread(end_strays, self._marker)
+    def begin(self, step: Step) -> bool:
+        """Whether this is the step's first try in this run."""
+        if first := step is not self._step:
+            self._step, self._began, self._answers = step, time.monotonic(), {}
+        return first
+
+    @property
+    def waited(self) -> float:
+        return time.monotonic() - self._began
+
+    async def kill_leftovers(self) -> None:
+        try:
+            await asyncio.to_thread(kill_leftovers, self._marker)
+        except StepError as error:
+            raise TryLaterError(str(error)) from None
 
     async def runs_new_slot(self, slot: int) -> bool | None:
         try:
@@ -44,10 +57,11 @@ class Performer:
             log.error("cannot tell which slot is running", reason=str(error))
             return None
 
-    async def find_fallen_back(self, indexes: list[int]) -> dict[str, str]:
-        changes = [self._plan.changes[index] for index in indexes]
-        observed = self._update.progress.observed
-        return await checks.find_fallen_back(changes, observed, self._inventory)
+    async def find_fallen_back(self, changes: Sequence[Change]) -> dict[str, str]:
+        self._began = time.monotonic()
+        while retry := await self._probe(changes):  # noqa: ASYNC110
+            await asyncio.sleep(retry.pause)
+        return checks.find_fallen_back(changes, self._update.progress.observed, self._answers)
 
     async def stage(self, step: Step) -> None:
         """Lay out the files that a step needs. Touches no module."""
@@ -60,22 +74,35 @@ class Performer:
             with suppress(AgentError, OSError):
                 await self._workspace.stage_image(step.index)
 
-    async def perform(self, step: Step) -> Effect:
+    async def run(self, step: Step) -> Effect | Retry:
+        """One try. Raises StepError or OSError if it fails."""
         action, index = step.action, step.index
         if action is Action.HEALTH:
-            await checks.check_health(self._job(index))
+            settings = self._plan.module(index).settings
+            (await run_step(self._job(index), settings.health, settings.health_timeout)).check()
         elif action is Action.CHECK_TARGETS:
-            observed = await checks.check_targets(self._plan.changes, self._inventory)
-            self._update.amend(observed=observed)
+            if retry := await self._probe(self._plan.changes):
+                return retry
+            self._update.amend(observed=checks.check_targets(self._plan.changes, self._answers))
         elif action is Action.CHECK_RESTORED:
-            await self._check_restored()
+            if retry := await self._probe(checks.provably_restorable(self._update)):
+                return retry
+            checks.check_restored(self._update, self._answers)
         else:
             assert index is not None
-            if action in SCRIPTS:
-                await self._run_script(action, index)
-            else:
+            if action not in SCRIPTS:
                 return await self._call_handler(action, index) or Effect.DONE
+            await self._run_script(action, index)
         return Effect.DONE
+
+    async def _probe(self, changes: Sequence[Change]) -> Retry | None:
+        """Ask the modules that have not answered in an earlier try."""
+        modules = [change.module for change in changes]
+        self._answers |= await self._inventory.probe_planned(self._silent(modules))
+        return rules.wait_for(self._silent(modules), self.waited)
+
+    def _silent(self, modules: list[Module]) -> list[Module]:
+        return [m for m in modules if not isinstance(self._answers.get(m.id), Module)]
 
     async def _call_handler(self, action: Action, index: int) -> Effect | None:
         handler, job = self._handlers[index], self._job(index)
@@ -106,7 +133,7 @@ class Performer:
         argv = [str(path)]
         if script.kind == "shellscript":
             argv.append("preinst" if action is Action.PRE_SCRIPT else "postinst")
-        env: Mapping[str, str] = {
+        env = {
             STEP_VARIABLE: self._marker,
             "SOUP_VERSION": self._plan.recipe.version,
             "SOUP_WORK_DIR": str(self._workspace.work_dir(None)),
@@ -117,15 +144,6 @@ class Performer:
         completed.check()
         await sync_everything()
 
-    async def _check_restored(self) -> None:
-        progress = self._update.progress
-        touched = self._plan.changes[: progress.begun]
-        unsettled = [change for change in touched if change.module.id not in progress.doubtful]
-        problems, observed = await checks.check_restored(unsettled, self._inventory)
-        self._update.amend(observed=observed)
-        for module_id, problem in problems.items():
-            rules.doubt(self._update, [module_id], Failure(Cause.ROLLBACK, problem))
-
     @property
     def _marker(self) -> str:
         progress = self._update.progress
@@ -133,11 +151,11 @@ class Performer:
 
     def _job(self, index: int | None) -> Job:
         """Without an index: the gateway, where it gets no image itself."""
-        gateway, workspace = self._plan.gateway, self._workspace
+        module, workspace = self._plan.module(index), self._workspace
         change = None if index is None else self._plan.changes[index]
         return Job(
-            module=change.module if change else gateway,
-            image=change.image if change else Image("", gateway.version, ()),
+            module=module,
+            image=change.image if change else Image("", module.version, ()),
             work_dir=workspace.work_dir(index),
             files=() if index is None else workspace.image_files(index),
             previous_files=() if index is None else workspace.previous_files(index),

@@ -1,0 +1,246 @@
+"""The rules for offers, free of I/O: `decide` maps a situation to what the agent does next.
+
+Rules are tried from top to bottom, and the first that applies wins. A verdict is how the server's
+latest offer ended here. It belongs to one recipe id under one action. Unless it is a success, it
+is forgotten on `retry`, and as soon as a poll does not bring that offer.
+"""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from agent.domain.backend import Offer, Source
+from agent.domain.errors import Cause, UpdateError
+from agent.domain.matching import why_outdated
+from agent.domain.memory import Memory, Result, Verdict
+from agent.domain.plan import Plan
+from agent.domain.policy import Hold, Policy
+from agent.domain.recipe import Recipe
+from agent.domain.system import System
+from agent.domain.transaction import CANCELED_BY_OPERATOR
+from agent.domain.update import Failure, Phase, Update
+
+MAX_UNDELIVERED = 1000
+_MAX_PLANS_IN_A_ROUND = 3
+_MAX_SPACE_FAILURES = 3  # a disk may fill up in each install, although the check before it passes
+_WITHDRAWN = "the server withdrew or replaced the offer"
+
+
+@dataclass(frozen=True)
+class Situation:
+    source: Source  # whom this round asks: the server, or a bundle
+    system: System
+    offer: Offer | None
+    objection: str = ""  # why the source offers nothing, or why its recipe is not for us
+    recipe: Recipe | UpdateError | None = None  # verified, refused, or not read yet
+    plan: Plan | UpdateError | None = None  # made, refused, or not asked for yet
+    update: Update | None = None  # the open one, from any source; it has touched no module
+    memory: Memory = field(default_factory=Memory)
+    policy: Policy = field(default_factory=Policy)
+    now: float | None = None  # None while the clock is not set
+    hold: Hold | None = None  # a carrier's wish that nothing be installed
+    undelivered: int = 0  # final reports
+    # What this round has done so far:
+    plans_made: int = 0
+    polled_again: bool = False
+    fetched: bool | UpdateError = False
+
+    def has_offer(self, offer: Offer | None) -> bool:
+        return bool(self.offer and offer and self.offer.key == offer.key)
+
+
+class Do(Enum):
+    # `decide` is asked again after these.
+    READ_RECIPE = auto()
+    MAKE_PLAN = auto()
+    BEGIN = auto()  # open an update with the plan
+    DROP = auto()  # cancel the open update, consent and all, and leave no verdict
+    SEND_CONSENT = auto()
+    FETCH = auto()  # download and prove the files, then look at the device and the offer again
+    # These end the round.
+    NOTHING = auto()  # and the server hears nothing
+    POSTPONE = auto()  # the check fails, and the offer is judged again at the next
+    REFUSE = auto()  # report an error, and open no update
+    REPORT_INSTALLED = auto()
+    WAIT = auto()  # the update stays open, for a later round
+    ABORT = auto()  # end the open update
+    REPORT_DOWNLOADED = auto()
+    INSTALL = auto()  # all modules, or none
+
+
+@dataclass(frozen=True)
+class Decision:
+    do: Do
+    reason: str = ""  # the log, `status`, `check` and `--dry-run` show it as it is
+    failure: Failure | None = None  # for the history and the report; by default, a cancellation
+    verdict: Result | None = None  # what is remembered about the offer
+    report: bool = True  # false where a final report would close an action that still stands
+    phase: Phase = Phase.WAITING
+    seconds: float | None = None  # when to look again, if before the next poll
+
+
+CANCEL = Decision(Do.ABORT, CANCELED_BY_OPERATOR.message, verdict=Result.FAILED)
+
+
+def decide(situation: Situation) -> Decision:
+    """An open update is dealt with first. The offer is judged once none is open."""
+    if update := situation.update:
+        return _check_open_update(situation, update) or _go_on(situation, update)
+    if situation.offer is None:
+        return Decision(Do.NOTHING, situation.objection)
+    return _judge_offer(situation, situation.offer)
+
+
+def decide_offline(update: Update, source: Source) -> Decision | None:
+    """Before anyone is asked: whether an update that has touched nothing ends. Else it stays."""
+    if update.progress.cancel:
+        return CANCEL
+    if not source.repeats_offer:
+        return Decision(Do.DROP, f"the {source.name}'s installation did not begin", report=False)
+    return None
+
+
+def _judge_offer(situation: Situation, offer: Offer) -> Decision:
+    source, memory = situation.source, situation.memory
+    recipe, plan, name = situation.recipe, situation.plan, f"recipe {offer.recipe_id}"
+    # A bundle has no verdict: to install it again is to ask for another try.
+    verdict = memory.verdict_on(offer) if source.repeats_offer else None
+    installed = f"{name} is already installed"
+
+    if verdict and verdict.already_installed(situation.system.modules):
+        return Decision(Do.NOTHING, installed)
+    if verdict and verdict.result is Result.DOWNLOADED and offer.download_only:
+        return Decision(Do.NOTHING, f"{name} is already downloaded; the server asks for no more")
+    if situation.objection:
+        return Decision(Do.NOTHING, f"{name} is passed over: {situation.objection}")
+
+    if recipe is None:
+        return Decision(Do.READ_RECIPE)
+    if isinstance(recipe, UpdateError):
+        return _refuse(situation, name, verdict, recipe)
+    if verdict and _is_held(verdict, recipe):
+        how = "was canceled" if verdict.cause is Cause.CANCELED else "failed"
+        until = "`soup-agent retry`, or until the server offers it anew"
+        return Decision(Do.NOTHING, f"{name} {how} here, and is held until {until}")
+    if memory.blocked:
+        cure = "check the modules, then run `soup-agent retry`"
+        blocked = UpdateError(Cause.DEVICE, f"installs are blocked: {memory.blocked}; {cure}")
+        return _refuse(situation, name, verdict, blocked)
+
+    if plan is None:
+        return Decision(Do.MAKE_PLAN)
+    if isinstance(plan, UpdateError):
+        return _refuse(situation, name, verdict, plan)
+    if not plan.changes and not source.awaits_reports:
+        return Decision(Do.NOTHING, installed)
+    if verdict and verdict.already_installed([change.module for change in plan.changes], recipe):
+        # The system has changed. The verdict is renewed, so that the next poll need not plan.
+        return Decision(Do.NOTHING, installed, verdict=Result.SUCCEEDED)
+    if postponed := _postpone(situation):
+        return postponed
+    if not (count := len(plan.changes)):
+        return Decision(Do.REPORT_INSTALLED, installed)
+    return Decision(Do.BEGIN, f"{name} fits, and updates {count} module{'s' * (count != 1)}")
+
+
+def _is_held(verdict: Verdict, recipe: Recipe) -> bool:
+    """A download or install that failed, or that the operator canceled, is not tried again.
+
+    Other content under the same action is. A refusal is never held: it is judged at each poll.
+    """
+    if verdict.result is not Result.FAILED or verdict.fingerprint != recipe.fingerprint:
+        return False
+    return verdict.cause is not Cause.SPACE or verdict.repeats >= _MAX_SPACE_FAILURES
+
+
+def _refuse(situation: Situation, name: str, told: Verdict | None, error: UpdateError) -> Decision:
+    """The server is told once, and again only of another recipe or another cause of refusal."""
+    reason, recipe = f"{name} is refused: {error}", situation.recipe
+    new_recipe = told and isinstance(recipe, Recipe) and recipe.fingerprint != told.fingerprint
+    new_cause = told and told.result is Result.REFUSED and told.cause is not error.cause
+    if told and not new_recipe and not new_cause:
+        return Decision(Do.NOTHING, reason)
+    failure = Failure(error.cause, str(error))
+    return _postpone(situation) or Decision(Do.REFUSE, reason, failure, Result.REFUSED)
+
+
+def _postpone(situation: Situation) -> Decision | None:
+    if situation.undelivered >= MAX_UNDELIVERED:
+        until = "they are delivered, or carried off with `soup-agent bundle export-reports`"
+        reason = f"{MAX_UNDELIVERED} reports are undelivered; no update starts until {until}"
+        return Decision(Do.POSTPONE, reason)
+    if situation.plans_made > _MAX_PLANS_IN_A_ROUND:
+        return Decision(
+            Do.POSTPONE, "the system or the recipe keeps changing; no module was touched"
+        )
+    return None
+
+
+def _check_open_update(situation: Situation, update: Update) -> Decision | None:
+    """None if it stands: the source, the action and the recipe are its own, and its plan fits."""
+    source, recipe = situation.source, situation.recipe
+    if update.progress.cancel:
+        return CANCEL
+    same_action = source.name == update.source and situation.has_offer(update.offer)
+    if not same_action and not source.repeats_offer:
+        # The server is not told, so it still makes its offer; the next poll judges that afresh.
+        return Decision(Do.DROP, f"a {source.name} took its place", report=False)
+    if not same_action or situation.objection:
+        # Withdrawn while this round worked on it: what replaces it is left to the next round.
+        return Decision(Do.ABORT if situation.polled_again else Do.DROP, _WITHDRAWN)
+    if recipe is None:
+        return Decision(Do.READ_RECIPE)
+    if isinstance(recipe, UpdateError):
+        return _abort(recipe, Result.REFUSED)
+    if recipe.fingerprint != update.plan.recipe.fingerprint:
+        return Decision(Do.DROP, _WITHDRAWN, report=False)
+    if change := why_outdated(update.plan, recipe, situation.system):
+        return Decision(Do.DROP, f"{change}; planned again", report=False)
+    return None
+
+
+def _go_on(situation: Situation, update: Update) -> Decision:
+    """As far as the operator, the server and the policy allow. A new reason to wait is reported."""
+    offer, fetched, policy = situation.offer, situation.fetched, situation.policy
+    assert offer  # or the update would not stand
+    name = f"recipe {offer.recipe_id}"
+    # Whoever brings a bundle has chosen the moment: it needs neither consent nor a window.
+    on_site = situation.source.on_site
+    lacks_consent = policy.consent != "never" and not (on_site or update.progress.approved)
+
+    if isinstance(fetched, UpdateError):
+        refused = fetched.cause in (Cause.SIGNATURE, Cause.RECIPE)
+        return _abort(fetched, Result.REFUSED if refused else Result.FAILED)
+    if fetched and offer.download_only:
+        return Decision(Do.REPORT_DOWNLOADED, f"{name} is downloaded; the server asks for no more")
+    if situation.memory.paused:
+        return Decision(Do.WAIT, "updates are paused; `soup-agent resume` goes on")
+
+    if not fetched:
+        if lacks_consent and (policy.consent == "download" or offer.asks_consent):
+            return _ask_consent("download")
+        if offer.asks_consent and not situation.polled_again:
+            return Decision(Do.SEND_CONSENT, f"the server asks for consent to {name}, and gets it")
+        if not offer.may_download and not offer.asks_consent:
+            return Decision(Do.WAIT, "the server does not allow the download yet")
+        if offer.download_only or not update.progress.downloaded:
+            return Decision(Do.FETCH, f"{name} may be downloaded")
+
+    if not offer.may_install:
+        return Decision(Do.WAIT, "the server does not allow the installation yet")
+    if lacks_consent:  # before the window, so that people approve by day what happens at night
+        return _ask_consent("installation")
+    if hold := (not on_site and policy.closed_window(situation.now)) or situation.hold:
+        return Decision(Do.WAIT, hold.reason, seconds=hold.seconds)
+    if condition := policy.unmet_condition(situation.system):
+        return Decision(Do.WAIT, f"no module meets the condition {condition}")
+    # Files that came in an earlier round are proven again first, since flash may rot.
+    return Decision(Do.INSTALL if fetched else Do.FETCH, f"{name} may be installed")
+
+
+def _ask_consent(stage: str) -> Decision:
+    reason = f"the {stage} needs consent: `soup-agent approve` or `soup-agent reject`"
+    return Decision(Do.WAIT, reason, phase=Phase.AWAITING_CONSENT)
+
+
+def _abort(error: UpdateError, verdict: Result) -> Decision:
+    return Decision(Do.ABORT, str(error), Failure(error.cause, str(error)), verdict)

@@ -1,0 +1,190 @@
+"""One round of the agent's work. It only obeys: the rules for offers are in `decide`."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+
+from agent.domain.backend import Backend
+from agent.domain.decide import Decision, Do, Situation, decide, decide_offline
+from agent.domain.errors import AgentError, ConfigError, TryLaterError, WaitError
+from agent.domain.outcome import Entry
+from agent.domain.update import UNTOUCHED, Phase, Update
+from agent.host.logs import log
+from agent.host.tasks import in_background, unless
+from agent.store.database import DamagedStateError
+from agent.store.journal import Journal
+from agent.update.apply import Applier
+from agent.update.fetch import Fetcher
+from agent.update.observe import Observer
+from agent.update.plan import Planner
+from agent.update.recorder import Recorder, new_update
+from agent.update.report import Reporter
+from agent.update.storage import Storage
+
+
+@dataclass
+class Round:
+    """Rounds never overlap. At most one update is open, and the journal keeps it between rounds.
+
+    `check` and `install` return the update that ended, if any. They raise WaitError or
+    TryLaterError if something is left for a later round, and ConfigError.
+    """
+
+    observer: Observer
+    planner: Planner
+    fetcher: Fetcher
+    applier: Applier
+    reporter: Reporter
+    recorder: Recorder
+    journal: Journal
+    storage: Storage
+    stopping: asyncio.Event
+    more_offered: bool = False  # the latest round's last poll brought another offer
+
+    async def check(self, server: Backend | None) -> Entry | None:
+        """A round with the server: at each poll, and for `check` and `run --once`."""
+        async with in_background(self.reporter.deliver_interim()):
+            with suppress(DamagedStateError):  # set aside; the second try starts a new database
+                return await self._check(server)
+            return await self._check(server)
+
+    async def _check(self, server: Backend | None) -> Entry | None:
+        with self._fresh_start():
+            await self._finish_open_update()
+            if server is None:
+                await self.recorder.note(Decision(Do.NOTHING, "no server is configured"))
+                return self.recorder.ended
+            reported_late = None
+            if await self.journal.undelivered():
+                reported_late = await self.journal.latest()
+                # A server that takes no reports just now may still want to see the system.
+                with suppress(TryLaterError, ConfigError):
+                    await self.reporter.deliver()
+            situation = await self.observer.observe(server)
+            ended_before = self.recorder.ended
+            try:
+                situation = await self._decide_and_act(server, situation)
+            except WaitError:
+                if await self.recorder.untouched():  # tell the server what it waits for
+                    with suppress(AgentError):
+                        await unless(self.stopping, self.reporter.deliver())
+                raise
+            if self.recorder.ended is not ended_before or await self.journal.undelivered():
+                await self.reporter.deliver()
+                await self._report_system(server, situation)
+            return self.recorder.ended or reported_late
+
+    async def install(self, bundle: Backend) -> Entry | None:
+        """A round with a bundle. It needs no network: its report waits for the next `check`."""
+        with suppress(DamagedStateError):
+            await self.journal.memory()
+        with self._fresh_start():
+            await self._finish_open_update()
+            try:
+                await self._decide_and_act(bundle, await self.observer.observe(bundle))
+            except TryLaterError as error:
+                # No poll would bring the bundle back, so its update cannot stay open and wait.
+                update = await self.recorder.untouched()
+                if update and update.source == bundle.source.name:
+                    await self.recorder.end(update, Decision(Do.DROP, str(error), report=False))
+                raise
+            return self.recorder.ended
+
+    async def _finish_open_update(self) -> None:
+        """Needs no network, and only the frozen plan. An update that merely waits stays open."""
+        update = await self.recorder.current()
+        if update is None:
+            await self.applier.recover_from_lost_database()
+            await self.storage.clean_up()
+        elif update.phase not in UNTOUCHED:
+            log.info("resuming an update", recipe=update.plan.recipe.name, phase=update.phase)
+            await self.applier.finish(update)
+        elif ending := decide_offline(update, self.recorder.source_named(update.source)):
+            await self.recorder.end(update, ending)
+
+    async def _decide_and_act(self, backend: Backend, situation: Situation) -> Situation:
+        """Do as `decide` says, again and again, until a decision ends the round."""
+        while True:
+            situation = await self.observer.add_local_facts(situation)
+            decision = await asyncio.to_thread(decide, situation)
+            await self.recorder.note(decision)
+            if decision.do is Do.READ_RECIPE:
+                situation = await self.observer.add_recipe(backend, situation)
+                continue
+            if situation.update:
+                after = await self._act_on_update(decision, situation.update, backend, situation)
+            else:
+                after = await self._act_on_offer(decision, situation)
+            if after is None:
+                return situation
+            situation = after
+
+    async def _act_on_offer(self, decision: Decision, situation: Situation) -> Situation | None:
+        """With no update open. Returns the situation afterwards, or None to end the round."""
+        match decision.do:
+            case Do.MAKE_PLAN:
+                return await self.planner.add_plan(situation, await self.journal.known())
+            case Do.BEGIN:
+                update = new_update(situation)
+                await self.storage.prune_for(update.plan)
+                await self.recorder.open(update)
+                return situation
+            case Do.NOTHING if decision.verdict:
+                await self.journal.remember(lambda memory: memory.with_system(situation.system))
+            case Do.POSTPONE:
+                raise TryLaterError(decision.reason)
+            case Do.REFUSE:
+                await self.recorder.end(new_update(situation), decision)
+            case Do.REPORT_INSTALLED:
+                await self.recorder.close(new_update(situation), Phase.SUCCEEDED, situation.system)
+        return None
+
+    async def _act_on_update(
+        self, decision: Decision, update: Update, backend: Backend, situation: Situation
+    ) -> Situation | None:
+        """Returns the situation afterwards, or None to end the round."""
+        match decision.do:
+            case Do.DROP:
+                await self.recorder.end(update, decision)
+                return replace(situation, plan=None, polled_again=False, fetched=False)
+            case Do.SEND_CONSENT:
+                await backend.answer(update.offer, approved=True)
+                return await self.observer.poll_again(backend, situation)
+            case Do.FETCH:
+                return await self.fetcher.fetch(update, backend, situation)
+            case Do.WAIT:
+                await self.recorder.save(update, phase=decision.phase, waiting_for=decision.reason)
+                raise WaitError(decision.reason, decision.seconds)
+            case Do.ABORT:
+                await self.recorder.end(update, decision)
+            case Do.REPORT_DOWNLOADED:
+                await self.recorder.close(update, Phase.DOWNLOADED)
+            case Do.INSTALL:  # its verdict is SUCCEEDED, or FAILED after a rollback
+                await self.applier.apply(update, backend, situation.system)
+        return None
+
+    async def _report_system(self, server: Backend, before: Situation) -> None:
+        """After an outcome the server hears the versions again, and may make its next offer."""
+        now = await self.observer.observe(server)
+        if now.has_offer(before.offer):
+            now = replace(now, recipe=before.recipe, objection=before.objection)
+        else:
+            self.more_offered = now.offer is not None
+        if (decision := decide(await self.observer.add_local_facts(now))).do is Do.NOTHING:
+            await self.recorder.note(decision)
+
+    @contextmanager
+    def _fresh_start(self) -> Iterator[None]:
+        self.more_offered, self.recorder.ended = False, None
+        self.recorder.activity.begin_round()
+        self.storage.cache.forget_proofs()
+        try:
+            yield
+        except OSError as error:
+            place = error.filename or "the disk"
+            raise TryLaterError(f"cannot use {place}: {error.strerror}") from None
+        except Exception as error:
+            if isinstance(error, DamagedStateError) or not isinstance(error, AgentError):
+                self.recorder.forget()
+            raise

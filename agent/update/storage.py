@@ -1,0 +1,68 @@
+"""What updates take up in the state folder: the cache, the work folders and the reserve."""
+
+import asyncio
+from dataclasses import dataclass
+from pathlib import Path
+
+from agent.artifacts.cache import Cache
+from agent.domain.errors import NoSpaceError
+from agent.domain.plan import Plan
+from agent.domain.update import Update
+from agent.host.logs import log
+from agent.host.space import is_disk_full, no_space, require_space
+from agent.store.database import RESERVE
+from agent.store.journal import Journal
+from agent.store.layout import StateFolder
+from agent.update.workspace import MAX_PRIVATE_COPY, Workspace, remove_workspaces
+
+
+@dataclass
+class Storage:
+    folder: StateFolder
+    cache: Cache
+    journal: Journal
+
+    def workspace(self, update: Update) -> Workspace:
+        return Workspace(self.folder.work, update, self.cache)
+
+    async def create_workspace(self, update: Update) -> None:
+        await self.journal.hold_reserve()
+        try:
+            await self.workspace(update).create()
+        except OSError as error:
+            raise no_space(self.folder.work, RESERVE) if is_disk_full(error) else error from None
+
+    async def prune_for(self, plan: Plan, *, keep_deltas: bool = True) -> None:
+        keep = {artifact.digest for artifact in plan.artifacts}
+        if keep_deltas:
+            keep |= {x for a in plan.artifacts for d in a.deltas for x in (d.base, d.patch.digest)}
+        await self.cache.prune(keep | (await self.journal.known()).held_digests)
+
+    async def make_room(self, plan: Plan) -> None:
+        """Raises NoSpaceError unless all that the plan still needs will fit."""
+        needs = [(Path(path), size) for c in plan.changes for path, size in c.traits.space]
+        copied = {a for c in plan.changes if c.traits.shares_files for a in c.image.artifacts}
+        previous = [a for c in plan.changes for a in c.previous_artifacts]
+        sizes = [a.size or 0 for a in (*copied, *previous)]
+        needs.append((self.folder.work, RESERVE + sum(s for s in sizes if s <= MAX_PRIVATE_COPY)))
+        needs.append((self.folder.cache, await self.cache.missing_bytes(plan.artifacts)))
+        try:
+            await asyncio.to_thread(require_space, needs)
+        except NoSpaceError:
+            if not any(artifact.deltas for artifact in plan.artifacts):
+                raise
+            # Patches, and bases that are kept only for them, must not crowd out the update.
+            await self.prune_for(plan, keep_deltas=False)
+            await asyncio.to_thread(require_space, needs)
+
+    async def clean_up(self) -> None:
+        """With no update open. Writes nothing if there is nothing to remove."""
+        known = await self.journal.known()
+        if known.memory.unhandled_loss:
+            return  # which backups to keep is not yet decided
+        try:
+            await asyncio.to_thread(remove_workspaces, self.folder.work, known.memory.kept_backups)
+            await self.journal.release_reserve()
+            await self.cache.prune(known.held_digests | set(known.memory.reusable))
+        except OSError as error:
+            log.warning("cannot remove what an update left behind", reason=str(error))
