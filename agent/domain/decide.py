@@ -1,8 +1,9 @@
 """The rules for offers, free of I/O: `decide` maps a situation to what the agent does next.
 
-Rules are tried from top to bottom, and the first that applies wins. A verdict is how the server's
-latest offer ended here. It belongs to one recipe id under one action. Unless it is a success, it
-is forgotten on `retry`, and as soon as a poll does not bring that offer.
+Rules are tried from top to bottom, and the first that applies wins. A server's `Source` has
+`repeats_offer` and `awaits_reports`; a bundle's has neither, and is `on_site`.
+
+The verdict is how the server's latest offer ended here. Bundles neither leave one nor touch it.
 """
 
 from dataclasses import dataclass, field
@@ -30,19 +31,22 @@ class Situation:
     source: Source  # whom this round asks: the server, or a bundle
     system: System
     offer: Offer | None
-    objection: str = ""  # why the source offers nothing, or why its recipe is not for us
+    objection: str = (
+        ""  # why the source has nothing for us: no offer, a wrong tag, a revoked recipe
+    )
     recipe: Recipe | UpdateError | None = None  # verified, refused, or not read yet
-    plan: Plan | UpdateError | None = None  # made, refused, or not asked for yet
+    plan: Plan | UpdateError | None = None  # made, refused (a misfit, say), or not asked for yet
     update: Update | None = None  # the open one, from any source; it has touched no module
     memory: Memory = field(default_factory=Memory)
     policy: Policy = field(default_factory=Policy)
     now: float | None = None  # None while the clock is not set
-    hold: Hold | None = None  # a carrier's wish that nothing be installed
+    carrier_hold: Hold | None = None  # while the modem is being upgraded
     undelivered: int = 0  # final reports
     # What this round has done so far:
     plans_made: int = 0
     polled_again: bool = False
-    fetched: bool | UpdateError = False
+    fetched: bool = False  # it has proven every file; `progress.downloaded` may be days old
+    fetch_error: UpdateError | None = None
 
     def has_offer(self, offer: Offer | None) -> bool:
         return bool(self.offer and offer and self.offer.key == offer.key)
@@ -53,7 +57,7 @@ class Do(Enum):
     READ_RECIPE = auto()
     MAKE_PLAN = auto()
     BEGIN = auto()  # open an update with the plan
-    DROP = auto()  # cancel the open update, consent and all, and leave no verdict
+    DROP = auto()  # discard the open update, consent and all, to make way for the offer
     SEND_CONSENT = auto()
     FETCH = auto()  # download and prove the files, then look at the device and the offer again
     # These end the round.
@@ -62,7 +66,7 @@ class Do(Enum):
     REFUSE = auto()  # report an error, and open no update
     REPORT_INSTALLED = auto()
     WAIT = auto()  # the update stays open, for a later round
-    ABORT = auto()  # end the open update
+    END = auto()  # close the open update as failed or canceled, and report that
     REPORT_DOWNLOADED = auto()
     INSTALL = auto()  # all modules, or none
 
@@ -78,7 +82,7 @@ class Decision:
     seconds: float | None = None  # when to look again, if before the next poll
 
 
-CANCEL = Decision(Do.ABORT, CANCELED_BY_OPERATOR.message, verdict=Result.FAILED)
+CANCEL_AS_ASKED = Decision(Do.END, CANCELED_BY_OPERATOR.message, verdict=Result.FAILED)
 
 
 def decide(situation: Situation) -> Decision:
@@ -90,10 +94,10 @@ def decide(situation: Situation) -> Decision:
     return _judge_offer(situation, situation.offer)
 
 
-def decide_offline(update: Update, source: Source) -> Decision | None:
+def decide_before_poll(update: Update, source: Source) -> Decision | None:
     """Before anyone is asked: whether an update that has touched nothing ends. Else it stays."""
     if update.progress.cancel:
-        return CANCEL
+        return CANCEL_AS_ASKED
     if not source.repeats_offer:
         return Decision(Do.DROP, f"the {source.name}'s installation did not begin", report=False)
     return None
@@ -102,7 +106,6 @@ def decide_offline(update: Update, source: Source) -> Decision | None:
 def _judge_offer(situation: Situation, offer: Offer) -> Decision:
     source, memory = situation.source, situation.memory
     recipe, plan, name = situation.recipe, situation.plan, f"recipe {offer.recipe_id}"
-    # A bundle has no verdict: to install it again is to ask for another try.
     verdict = memory.verdict_on(offer) if source.repeats_offer else None
     installed = f"{name} is already installed"
 
@@ -119,7 +122,7 @@ def _judge_offer(situation: Situation, offer: Offer) -> Decision:
         return _refuse(situation, name, verdict, recipe)
     if verdict and _is_held(verdict, recipe):
         how = "was canceled" if verdict.cause is Cause.CANCELED else "failed"
-        until = "`soup-agent retry`, or until the server offers it anew"
+        until = "`soup-agent retry`, or a new action or recipe"
         return Decision(Do.NOTHING, f"{name} {how} here, and is held until {until}")
     if memory.blocked:
         cure = "check the modules, then run `soup-agent retry`"
@@ -133,7 +136,7 @@ def _judge_offer(situation: Situation, offer: Offer) -> Decision:
     if not plan.changes and not source.awaits_reports:
         return Decision(Do.NOTHING, installed)
     if verdict and verdict.already_installed([change.module for change in plan.changes], recipe):
-        # The system has changed. The verdict is renewed, so that the next poll need not plan.
+        # Only other modules have changed. The verdict is renewed, so the next poll need not plan.
         return Decision(Do.NOTHING, installed, verdict=Result.SUCCEEDED)
     if postponed := _postpone(situation):
         return postponed
@@ -145,7 +148,8 @@ def _judge_offer(situation: Situation, offer: Offer) -> Decision:
 def _is_held(verdict: Verdict, recipe: Recipe) -> bool:
     """A download or install that failed, or that the operator canceled, is not tried again.
 
-    Other content under the same action is. A refusal is never held: it is judged at each poll.
+    The hold ends with other content, another action or recipe id (`Memory.verdict_on`), a poll that
+    does not bring the offer (`Memory.with_offer`), or `retry`. A refusal is judged at each poll.
     """
     if verdict.result is not Result.FAILED or verdict.fingerprint != recipe.fingerprint:
         return False
@@ -179,18 +183,19 @@ def _check_open_update(situation: Situation, update: Update) -> Decision | None:
     """None if it stands: the source, the action and the recipe are its own, and its plan fits."""
     source, recipe = situation.source, situation.recipe
     if update.progress.cancel:
-        return CANCEL
+        return CANCEL_AS_ASKED
     same_action = source.name == update.source and situation.has_offer(update.offer)
     if not same_action and not source.repeats_offer:
-        # The server is not told, so it still makes its offer; the next poll judges that afresh.
+        # Even if the bundle then installs nothing. The server is not told, so it still makes its
+        # offer, and the next poll begins a new update, which asks for consent again.
         return Decision(Do.DROP, f"a {source.name} took its place", report=False)
     if not same_action or situation.objection:
         # Withdrawn while this round worked on it: what replaces it is left to the next round.
-        return Decision(Do.ABORT if situation.polled_again else Do.DROP, _WITHDRAWN)
+        return Decision(Do.END if situation.polled_again else Do.DROP, _WITHDRAWN)
     if recipe is None:
         return Decision(Do.READ_RECIPE)
     if isinstance(recipe, UpdateError):
-        return _abort(recipe, Result.REFUSED)
+        return _end(recipe, Result.REFUSED)
     if recipe.fingerprint != update.plan.recipe.fingerprint:
         return Decision(Do.DROP, _WITHDRAWN, report=False)
     if change := why_outdated(update.plan, recipe, situation.system):
@@ -207,9 +212,8 @@ def _go_on(situation: Situation, update: Update) -> Decision:
     on_site = situation.source.on_site
     lacks_consent = policy.consent != "never" and not (on_site or update.progress.approved)
 
-    if isinstance(fetched, UpdateError):
-        refused = fetched.cause in (Cause.SIGNATURE, Cause.RECIPE)
-        return _abort(fetched, Result.REFUSED if refused else Result.FAILED)
+    if situation.fetch_error:
+        return _end(situation.fetch_error, Result.FAILED)
     if fetched and offer.download_only:
         return Decision(Do.REPORT_DOWNLOADED, f"{name} is downloaded; the server asks for no more")
     if situation.memory.paused:
@@ -229,7 +233,7 @@ def _go_on(situation: Situation, update: Update) -> Decision:
         return Decision(Do.WAIT, "the server does not allow the installation yet")
     if lacks_consent:  # before the window, so that people approve by day what happens at night
         return _ask_consent("installation")
-    if hold := (not on_site and policy.closed_window(situation.now)) or situation.hold:
+    if hold := (not on_site and policy.closed_window(situation.now)) or situation.carrier_hold:
         return Decision(Do.WAIT, hold.reason, seconds=hold.seconds)
     if condition := policy.unmet_condition(situation.system):
         return Decision(Do.WAIT, f"no module meets the condition {condition}")
@@ -242,5 +246,5 @@ def _ask_consent(stage: str) -> Decision:
     return Decision(Do.WAIT, reason, phase=Phase.AWAITING_CONSENT)
 
 
-def _abort(error: UpdateError, verdict: Result) -> Decision:
-    return Decision(Do.ABORT, str(error), Failure(error.cause, str(error)), verdict)
+def _end(error: UpdateError, verdict: Result) -> Decision:
+    return Decision(Do.END, str(error), Failure(error.cause, str(error)), verdict)

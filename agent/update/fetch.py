@@ -46,7 +46,7 @@ class Fetcher:
                 if (await asyncio.to_thread(decide, situation)).do is not Do.FETCH:
                     return situation
         if isinstance(error := download.result(), UpdateError):  # the files go when the offer does
-            return await self.observer.observe_again(backend, replace(situation, fetched=error))
+            return await self.observer.observe_again(backend, replace(situation, fetch_error=error))
         if error:
             raise error
         situation = replace(situation, fetched=True)

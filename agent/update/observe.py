@@ -54,7 +54,7 @@ class Observer:
             undelivered=await self.journal.undelivered(),
             policy=self.policy,
             now=time_if_set(),
-            hold=self.interrupts.install_hold(),
+            carrier_hold=self.interrupts.install_hold(),
         )
 
     async def add_recipe(self, backend: Backend, situation: Situation) -> Situation:

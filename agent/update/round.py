@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 from agent.domain.backend import Backend
-from agent.domain.decide import Decision, Do, Situation, decide, decide_offline
+from agent.domain.decide import Decision, Do, Situation, decide, decide_before_poll
 from agent.domain.errors import AgentError, ConfigError, TryLaterError, WaitError
 from agent.domain.outcome import Entry
 from agent.domain.update import UNTOUCHED, Phase, Update
@@ -27,8 +27,8 @@ from agent.update.storage import Storage
 class Round:
     """Rounds never overlap. At most one update is open, and the journal keeps it between rounds.
 
-    `check` and `install` return the update that ended, if any. They raise WaitError or
-    TryLaterError if something is left for a later round, and ConfigError.
+    `check` and `install` return the latest update whose end they queued a report for, if any. They
+    raise ConfigError, or TryLaterError (WaitError is one) if something is left for a later round.
     """
 
     observer: Observer
@@ -55,36 +55,28 @@ class Round:
             if server is None:
                 await self.recorder.note(Decision(Do.NOTHING, "no server is configured"))
                 return self.recorder.ended
-            reported_late = None
-            if await self.journal.undelivered():
-                reported_late = await self.journal.latest()
-                # A server that takes no reports just now may still want to see the system.
-                with suppress(TryLaterError, ConfigError):
-                    await self.reporter.deliver()
+            reported_late = await self._deliver_backlog()
             situation = await self.observer.observe(server)
             ended_before = self.recorder.ended
             try:
                 situation = await self._decide_and_act(server, situation)
             except WaitError:
-                if await self.recorder.untouched():  # tell the server what it waits for
-                    with suppress(AgentError):
-                        await unless(self.stopping, self.reporter.deliver())
+                await self._report_waiting()
                 raise
             if self.recorder.ended is not ended_before or await self.journal.undelivered():
-                await self.reporter.deliver()
-                await self._report_system(server, situation)
+                await self._report_outcome(server, situation)
             return self.recorder.ended or reported_late
 
     async def install(self, bundle: Backend) -> Entry | None:
-        """A round with a bundle. It needs no network: its report waits for the next `check`."""
-        with suppress(DamagedStateError):
+        """A round with a bundle whose signature and hashes hold. The next `check` reports it."""
+        with suppress(DamagedStateError):  # a first read, which sets a damaged database aside
             await self.journal.memory()
         with self._fresh_start():
             await self._finish_open_update()
             try:
                 await self._decide_and_act(bundle, await self.observer.observe(bundle))
             except TryLaterError as error:
-                # No poll would bring the bundle back, so its update cannot stay open and wait.
+                # Also on a WAIT: no poll brings the bundle back, so `install` must be run again.
                 update = await self.recorder.untouched()
                 if update and update.source == bundle.source.name:
                     await self.recorder.end(update, Decision(Do.DROP, str(error), report=False))
@@ -100,7 +92,7 @@ class Round:
         elif update.phase not in UNTOUCHED:
             log.info("resuming an update", recipe=update.plan.recipe.name, phase=update.phase)
             await self.applier.finish(update)
-        elif ending := decide_offline(update, self.recorder.source_named(update.source)):
+        elif ending := decide_before_poll(update, self.recorder.source_named(update.source)):
             await self.recorder.end(update, ending)
 
     async def _decide_and_act(self, backend: Backend, situation: Situation) -> Situation:
@@ -147,7 +139,9 @@ class Round:
         match decision.do:
             case Do.DROP:
                 await self.recorder.end(update, decision)
-                return replace(situation, plan=None, polled_again=False, fetched=False)
+                return replace(
+                    situation, plan=None, polled_again=False, fetched=False, fetch_error=None
+                )
             case Do.SEND_CONSENT:
                 await backend.answer(update.offer, approved=True)
                 return await self.observer.poll_again(backend, situation)
@@ -156,7 +150,7 @@ class Round:
             case Do.WAIT:
                 await self.recorder.save(update, phase=decision.phase, waiting_for=decision.reason)
                 raise WaitError(decision.reason, decision.seconds)
-            case Do.ABORT:
+            case Do.END:
                 await self.recorder.end(update, decision)
             case Do.REPORT_DOWNLOADED:
                 await self.recorder.close(update, Phase.DOWNLOADED)
@@ -164,15 +158,29 @@ class Round:
                 await self.applier.apply(update, backend, situation.system)
         return None
 
-    async def _report_system(self, server: Backend, before: Situation) -> None:
-        """After an outcome the server hears the versions again, and may make its next offer."""
+    async def _deliver_backlog(self) -> Entry | None:
+        """Returns the latest update, if reports were waiting. A failure here stops no poll."""
+        if not await self.journal.undelivered():
+            return None
+        with suppress(TryLaterError, ConfigError):
+            await self.reporter.deliver()
+        return await self.journal.latest()
+
+    async def _report_waiting(self) -> None:
+        if await self.recorder.untouched():
+            with suppress(AgentError):
+                await unless(self.stopping, self.reporter.deliver())
+
+    async def _report_outcome(self, server: Backend, before: Situation) -> None:
+        """Then the server hears the versions again. What it offers now is for the next round."""
+        await self.reporter.deliver()
         now = await self.observer.observe(server)
         if now.has_offer(before.offer):
             now = replace(now, recipe=before.recipe, objection=before.objection)
         else:
             self.more_offered = now.offer is not None
         if (decision := decide(await self.observer.add_local_facts(now))).do is Do.NOTHING:
-            await self.recorder.note(decision)
+            await self.recorder.note(decision)  # so that `status` tells of a hold at once
 
     @contextmanager
     def _fresh_start(self) -> Iterator[None]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from agent.domain.backend import Offer, Source
-from agent.domain.decide import MAX_UNDELIVERED, Do, Situation, decide, decide_offline
+from agent.domain.decide import MAX_UNDELIVERED, Do, Situation, decide, decide_before_poll
 from agent.domain.errors import Cause, UpdateError
 from agent.domain.handler import Traits
 from agent.domain.memory import Memory, Result, Verdict
@@ -59,7 +59,7 @@ def update(source=SERVER, **progress):
 
 
 def opened(source=SERVER, *, approved=False, downloaded=False, cancel=False, **facts):
-    downloaded = downloaded or facts.get("fetched") is True
+    downloaded = downloaded or facts.get("fetched", False)
     own = update(source, approved=approved, downloaded=downloaded, cancel=cancel)
     return offered(source=source, update=own, **facts)
 
@@ -106,13 +106,13 @@ TABLE = {
 
     "open": (opened(), Do.FETCH, "may be downloaded"),
     "open, unread": (opened(recipe=None), Do.READ_RECIPE, ""),
-    "open, canceled": (opened(cancel=True, offer=None), Do.ABORT, "by the operator"),
+    "open, canceled": (opened(cancel=True, offer=None), Do.END, "by the operator"),
     "withdrawn": (opened(offer=None), Do.DROP, "withdrew"),
     "revoked": (opened(recipe=None, objection="revoked"), Do.DROP, "withdrew"),
     "replaced": (opened(offer=Offer("r2", "a2")), Do.DROP, "replaced"),
-    "withdrawn meanwhile": (opened(offer=None, polled_again=True), Do.ABORT, "withdrew"),
+    "withdrawn meanwhile": (opened(offer=None, polled_again=True), Do.END, "withdrew"),
     "a stick arrives": (offered(source=STICK, update=update()), Do.DROP, "a stick took its place"),
-    "its signature goes": (opened(recipe=FORGED), Do.ABORT, "signature"),
+    "its signature goes": (opened(recipe=FORGED), Do.END, "signature"),
     "hardware swapped": (opened(system=system(attributes={})), Do.DROP, "system changed"),
     "a module added": (opened(system=system(VALVE)), Do.DROP, "system changed"),
     "another version": (opened(system=system(version="1.5")), Do.DROP, "pump changed"),
@@ -131,12 +131,12 @@ TABLE = {
     "asked and answered": (opened(offer=ASKS, polled_again=True), Do.FETCH, "may"),
     "no download yet": (opened(offer=replace(OFFER, may_download=False)), Do.WAIT, "download"),
     "not yet": (opened(offer=replace(OFFER, may_install=False), fetched=True), Do.WAIT, "ins"),
-    "a bad download": (opened(fetched=ROTTEN), Do.ABORT, "wrong hash"),
+    "a bad download": (opened(fetch_error=ROTTEN), Do.END, "wrong hash"),
     "only a download": (opened(offer=ONLY_DOWNLOAD, fetched=True), Do.REPORT_DOWNLOADED, "no more"),
     "a closed window": (opened(policy=SATURDAYS, fetched=True), Do.WAIT, "opens Sat"),
     "no clock": (opened(policy=SATURDAYS, fetched=True, now=None), Do.WAIT, "clock is not set"),
     "no window on site": (opened(STICK, policy=SATURDAYS, fetched=True), Do.INSTALL, "may"),
-    "a carrier's hold": (opened(STICK, hold=Hold("modem", 9), fetched=True), Do.WAIT, "modem"),
+    "a carrier": (opened(STICK, carrier_hold=Hold("modem"), fetched=True), Do.WAIT, "modem"),
     "a condition": (opened(policy=Policy(conditions=("exists(x)",)), fetched=True), Do.WAIT, "(x)"),
     "fetched earlier": (opened(downloaded=True), Do.FETCH, "may be installed"),
     "fetched now": (opened(fetched=True), Do.INSTALL, "may be installed"),
@@ -190,6 +190,6 @@ def test_a_wait_for_consent_has_a_phase_of_its_own():
 
 
 def test_offline_only_an_update_that_can_go_on_stays_open():
-    assert decide_offline(update(), SERVER) is None
-    assert decide_offline(update(cancel=True), SERVER).do is Do.ABORT
-    assert decide_offline(update(STICK), STICK).do is Do.DROP
+    assert decide_before_poll(update(), SERVER) is None
+    assert decide_before_poll(update(cancel=True), SERVER).do is Do.END
+    assert decide_before_poll(update(STICK), STICK).do is Do.DROP
