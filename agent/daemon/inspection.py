@@ -11,7 +11,7 @@ from agent.backends.registry import open_backend
 from agent.config.model import Config
 from agent.domain.backend import Candidate, Offer
 from agent.domain.decide import Do, Situation, decide
-from agent.domain.errors import ConfigError
+from agent.domain.errors import ConfigError, UpdateError
 from agent.domain.outcome import describe_plan
 from agent.domain.plan import Plan
 from agent.domain.system import System
@@ -67,9 +67,11 @@ async def _preview(
     """As if the server offered it now: under the action that it last had here, if any."""
     update, verdict = situation.update, situation.memory.verdict
     earlier = [x.offer for x in (update, verdict) if x and x.offer.recipe_id == candidate.id]
+    offer = candidate.offer or next(iter(earlier), Offer(candidate.id))
     situation = replace(
         situation,
-        offer=candidate.offer or next(iter(earlier), Offer(candidate.id)),
+        offer=offer,
+        update=update if update and update.offer.key == offer.key else None,
         recipe=candidate.recipe or candidate.refusal,
         objection="" if candidate.refusal else candidate.objection,
     )
@@ -77,12 +79,15 @@ async def _preview(
         situation = await planner.add_plan(situation, known)
     if (decision := decide(situation)).do is Do.DROP:
         decision = decide(replace(situation, update=None))
+    reason = decision.reason
+    if isinstance(situation.plan, UpdateError) and str(situation.plan) not in reason:
+        reason += f"; also, {situation.plan}"  # an earlier rule applies, but the author must know
     plan = situation.plan if isinstance(situation.plan, Plan) else None
     return {
         "id": candidate.id,
         "name": candidate.name,
         "fits": plan is not None,
-        "reason": decision.reason,
+        "reason": reason,
         "plan": plan and describe_plan(plan),
     }
 

@@ -6,6 +6,7 @@ Rules are tried from top to bottom, and the first that applies wins. A server's 
 The verdict is how the server's latest offer ended here. Bundles neither leave one nor touch it.
 """
 
+import re
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -23,6 +24,7 @@ from agent.domain.update import Failure, Phase, Update
 MAX_UNDELIVERED = 1000
 _MAX_PLANS_IN_A_ROUND = 3
 _MAX_SPACE_FAILURES = 3  # a disk may fill up in each install, although the check before it passes
+_IS_REFUSED = " is refused: "
 _WITHDRAWN = "the server withdrew or replaced the offer"
 
 
@@ -62,6 +64,7 @@ class Do(Enum):
     FETCH = auto()  # download and prove the files, then look at the device and the offer again
     # These end the round.
     NOTHING = auto()  # and the server hears nothing
+    NOTE_VERSIONS = auto()  # nothing either; with them in the verdict, the next poll need not plan
     POSTPONE = auto()  # the check fails, and the offer is judged again at the next
     REFUSE = auto()  # report an error, and open no update
     REPORT_INSTALLED = auto()
@@ -103,6 +106,12 @@ def decide_before_poll(update: Update, source: Source) -> Decision | None:
     return None
 
 
+def is_news(reason: str, earlier: str | None) -> bool:
+    """A refusal may quote a tool, whose process id or time of day makes no new reason."""
+    parts = (text.partition(_IS_REFUSED) for text in (reason, earlier or ""))
+    return len({(start, re.sub("[0-9]+", "", quote)) for start, _, quote in parts}) > 1
+
+
 def _judge_offer(situation: Situation, offer: Offer) -> Decision:
     source, memory = situation.source, situation.memory
     recipe, plan, name = situation.recipe, situation.plan, f"recipe {offer.recipe_id}"
@@ -120,14 +129,14 @@ def _judge_offer(situation: Situation, offer: Offer) -> Decision:
         return Decision(Do.READ_RECIPE)
     if isinstance(recipe, UpdateError):
         return _refuse(situation, name, verdict, recipe)
-    if verdict and _is_held(verdict, recipe):
-        how = "was canceled" if verdict.cause is Cause.CANCELED else "failed"
-        until = "`soup-agent retry`, or a new action or recipe"
-        return Decision(Do.NOTHING, f"{name} {how} here, and is held until {until}")
     if memory.blocked:
         cure = "check the modules, then run `soup-agent retry`"
         blocked = UpdateError(Cause.DEVICE, f"installs are blocked: {memory.blocked}; {cure}")
         return _refuse(situation, name, verdict, blocked)
+    if verdict and _is_held(verdict, recipe):
+        how = "was canceled" if verdict.cause is Cause.CANCELED else "failed"
+        until = "`soup-agent retry`, or a new action or recipe"
+        return Decision(Do.NOTHING, f"{name} {how} here, and is held until {until}")
 
     if plan is None:
         return Decision(Do.MAKE_PLAN)
@@ -136,8 +145,10 @@ def _judge_offer(situation: Situation, offer: Offer) -> Decision:
     if not plan.changes and not source.awaits_reports:
         return Decision(Do.NOTHING, installed)
     if verdict and verdict.already_installed([change.module for change in plan.changes], recipe):
-        # Only other modules have changed. The verdict is renewed, so the next poll need not plan.
-        return Decision(Do.NOTHING, installed, verdict=Result.SUCCEEDED)
+        return Decision(Do.NOTE_VERSIONS, installed)  # only other modules have changed
+    if situation.plans_made > _MAX_PLANS_IN_A_ROUND:
+        unsteady = UpdateError(Cause.DEVICE, "the system or the recipe keeps changing")
+        return _refuse(situation, name, verdict, unsteady)
     if postponed := _postpone(situation):
         return postponed
     if not (count := len(plan.changes)):
@@ -158,7 +169,7 @@ def _is_held(verdict: Verdict, recipe: Recipe) -> bool:
 
 def _refuse(situation: Situation, name: str, told: Verdict | None, error: UpdateError) -> Decision:
     """The server is told once, and again only of another recipe or another cause of refusal."""
-    reason, recipe = f"{name} is refused: {error}", situation.recipe
+    reason, recipe = f"{name}{_IS_REFUSED}{error}", situation.recipe
     new_recipe = told and isinstance(recipe, Recipe) and recipe.fingerprint != told.fingerprint
     new_cause = told and told.result is Result.REFUSED and told.cause is not error.cause
     if told and not new_recipe and not new_cause:
@@ -172,10 +183,6 @@ def _postpone(situation: Situation) -> Decision | None:
         until = "they are delivered, or carried off with `soup-agent bundle export-reports`"
         reason = f"{MAX_UNDELIVERED} reports are undelivered; no update starts until {until}"
         return Decision(Do.POSTPONE, reason)
-    if situation.plans_made > _MAX_PLANS_IN_A_ROUND:
-        return Decision(
-            Do.POSTPONE, "the system or the recipe keeps changing; no module was touched"
-        )
     return None
 
 

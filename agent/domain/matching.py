@@ -57,11 +57,14 @@ def why_outdated(plan: Plan, recipe: Recipe, system: System) -> str | None:
     """
     if _selects_others(plan, recipe, system):
         return "the system changed meanwhile"
-    modules = {module.id: module for module in system.modules}
-    for planned in (change.module for change in plan.changes):
-        now = modules.get(planned.id)
+    modules, parse = {module.id: module for module in system.modules}, cache(parse_query)
+    for planned, image in ((change.module, change.image) for change in plan.changes):
+        now, changed = modules.get(planned.id), f"{planned.id} changed meanwhile"
         if not now or (now.probed and planned.version not in (now.version, UNKNOWN_VERSION)):
-            return f"{planned.id} changed meanwhile"
+            return changed
+        query = parse(image.module_query) if image.part is None else None
+        if query and not query.matches(now.properties(), ignore_version=True):
+            return changed
     return None
 
 

@@ -79,7 +79,7 @@ def read_status(connection: sqlite3.Connection) -> dict[str, Any]:
         "waiting_for": progress.get("waiting_for") or None,
         "update": one("SELECT summary FROM open_update") or None,
         "last_update": read_latest(connection),
-        "decision": memory.get("decision"),
+        "decision": progress.get("waiting_for") or memory.get("decision"),
         "paused": memory.get("paused", False),
         "blocked": memory.get("blocked"),
         "undelivered_reports": count_undelivered(connection),

@@ -63,9 +63,10 @@ class Observer:
             recipe = await backend.read_recipe(situation.offer)
         except UpdateError as error:
             return replace(situation, recipe=error)
-        if recipe is None:  # revoked, say: as good as withdrawn
-            await self.journal.remember(lambda memory: memory.with_offer(None))
-        return replace(situation, recipe=recipe, objection="" if recipe else backend.objection)
+        if recipe:
+            return replace(situation, recipe=recipe)
+        await self.journal.remember(lambda memory: memory.with_offer(None))  # as if withdrawn
+        return replace(situation, objection=backend.objection or "it is not installable")
 
     async def poll_again(self, backend: Backend, before: Situation) -> Situation:
         """The source's latest word on the offer and its recipe."""

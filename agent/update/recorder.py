@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from uuid import uuid4
 
 from agent.domain.backend import Source
-from agent.domain.decide import Decision, Situation
+from agent.domain.decide import Decision, Situation, is_news
 from agent.domain.errors import Cause, TryLaterError
 from agent.domain.memory import Result, newly_installed
 from agent.domain.outcome import Entry, describe_outcome
@@ -75,10 +75,12 @@ class Recorder:
         """For the log and `status`. Said and written only when it changes, to spare the flash."""
         if not (reason := printable(decision.reason)):
             return
-        if reason != self.activity.decision:
+        if is_news(reason, self.activity.decision):
             log.info(reason)
         try:
-            await self._journal.remember(lambda memory: replace(memory, decision=reason))
+            await self._journal.remember(
+                lambda m: replace(m, decision=reason) if is_news(reason, m.decision) else m
+            )
         except TryLaterError as error:  # a full disk is no reason not to act
             if isinstance(error, DamagedStateError):
                 raise

@@ -56,15 +56,15 @@ class Round:
                 await self.recorder.note(Decision(Do.NOTHING, "no server is configured"))
                 return self.recorder.ended
             reported_late = await self._deliver_backlog()
-            situation = await self.observer.observe(server)
+            first = await self.observer.observe(server)
             ended_before = self.recorder.ended
             try:
-                situation = await self._decide_and_act(server, situation)
+                last = await self._decide_and_act(server, first)
             except WaitError:
                 await self._report_waiting()
                 raise
             if self.recorder.ended is not ended_before or await self.journal.undelivered():
-                await self._report_outcome(server, situation)
+                await self._report_outcome(server, first, last)
             return self.recorder.ended or reported_late
 
     async def install(self, bundle: Backend) -> Entry | None:
@@ -99,8 +99,11 @@ class Round:
         """Do as `decide` says, again and again, until a decision ends the round."""
         while True:
             situation = await self.observer.add_local_facts(situation)
+            progress = situation.update and situation.update.progress
             decision = await asyncio.to_thread(decide, situation)
             await self.recorder.note(decision)
+            if situation.update and situation.update.progress is not progress:
+                continue  # the operator has approved or canceled meanwhile
             if decision.do is Do.READ_RECIPE:
                 situation = await self.observer.add_recipe(backend, situation)
                 continue
@@ -122,7 +125,7 @@ class Round:
                 await self.storage.prune_for(update.plan)
                 await self.recorder.open(update)
                 return situation
-            case Do.NOTHING if decision.verdict:
+            case Do.NOTE_VERSIONS:
                 await self.journal.remember(lambda memory: memory.with_system(situation.system))
             case Do.POSTPONE:
                 raise TryLaterError(decision.reason)
@@ -171,14 +174,13 @@ class Round:
             with suppress(AgentError):
                 await unless(self.stopping, self.reporter.deliver())
 
-    async def _report_outcome(self, server: Backend, before: Situation) -> None:
+    async def _report_outcome(self, server: Backend, first: Situation, last: Situation) -> None:
         """Then the server hears the versions again. What it offers now is for the next round."""
         await self.reporter.deliver()
         now = await self.observer.observe(server)
-        if now.has_offer(before.offer):
-            now = replace(now, recipe=before.recipe, objection=before.objection)
-        else:
-            self.more_offered = now.offer is not None
+        self.more_offered = bool(now.offer) and not now.has_offer(first.offer)
+        if now.has_offer(last.offer):
+            now = replace(now, recipe=last.recipe, objection=last.objection)
         if (decision := decide(await self.observer.add_local_facts(now))).do is Do.NOTHING:
             await self.recorder.note(decision)  # so that `status` tells of a hold at once
 

@@ -125,3 +125,14 @@ async def test_a_daemon_logs_a_lasting_reason_once(device, server):
 
     events = [json.loads(line)["event"] for line in device.log.splitlines()]
     assert events.count("the server offers no update") == 1
+
+
+async def test_a_block_hides_no_misfit_from_a_dry_run(device, server):
+    device.break_step("rollback", "gw")
+    await failed(device, server)
+    await server.publish("3.0", [image("absent")])
+
+    misfit, held = (await device.cli("check", "--dry-run", "--json")).json["recipes"]
+
+    assert "installs are blocked" in held["reason"]
+    assert all(words in misfit["reason"] for words in ("blocked", "attribute.id==absent"))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from agent.domain.backend import Offer, Source
-from agent.domain.decide import MAX_UNDELIVERED, Do, Situation, decide, decide_before_poll
+from agent.domain.decide import MAX_UNDELIVERED, Do, Situation, decide, decide_before_poll, is_news
 from agent.domain.errors import Cause, UpdateError
 from agent.domain.handler import Traits
 from agent.domain.memory import Memory, Result, Verdict
@@ -66,6 +66,8 @@ def opened(source=SERVER, *, approved=False, downloaded=False, cancel=False, **f
 
 FAILED, REFUSED, SUCCEEDED = Result.FAILED, Result.REFUSED, Result.SUCCEEDED
 VALVE = replace(PUMP, id="valve")
+MODEM = Module("modem", "modem", "unknown")
+BLOCKED = replace(after(FAILED).memory, blocked="a mess")
 PAUSED = Memory(paused=True)
 
 # fmt: off
@@ -83,16 +85,17 @@ TABLE = {
     "a full outbox": (offered(undelivered=MAX_UNDELIVERED), Do.POSTPONE, "undelivered"),
     "a misfit, and that": (offered(plan=MISFIT, undelivered=MAX_UNDELIVERED), Do.POSTPONE, "undel"),
     "the third plan": (offered(plans_made=3), Do.BEGIN, "fits"),
-    "the fourth plan": (offered(plans_made=4), Do.POSTPONE, "keeps changing"),
+    "the fourth plan": (offered(plans_made=4), Do.REFUSE, "keeps changing"),
 
     "succeeded": (after(SUCCEEDED, recipe=None), Do.NOTHING, "already installed"),
     "then silent": (after(SUCCEEDED, system=system(version="unknown")), Do.NOTHING, "installed"),
     "then changed": (after(SUCCEEDED, system=system(version="0"), plan=None), Do.MAKE_PLAN, ""),
-    "accepted as is": (after(SUCCEEDED, system=system(VALVE)), Do.NOTHING, "already installed"),
+    "accepted as is": (after(SUCCEEDED, system=system(VALVE)), Do.NOTE_VERSIONS, "installed"),
     "and edited": (after(SUCCEEDED, system=system(VALVE), recipe=EDITED), Do.BEGIN, "fits"),
     "downloaded": (after(Result.DOWNLOADED, offer=ONLY_DOWNLOAD), Do.NOTHING, "downloaded"),
     "then wanted": (after(Result.DOWNLOADED), Do.BEGIN, "fits"),
     "failed": (after(FAILED, Cause.HEALTH), Do.NOTHING, "failed here, and is held until `soup"),
+    "failed, and blocked": (replace(after(FAILED), memory=BLOCKED), Do.NOTHING, "blocked: a mess"),
     "canceled": (after(FAILED, Cause.CANCELED), Do.NOTHING, "was canceled here"),
     "failed, new action": (after(FAILED, offer=Offer("r1", "a2")), Do.BEGIN, "fits"),
     "failed, new content": (after(FAILED, recipe=EDITED), Do.BEGIN, "fits"),
@@ -114,6 +117,7 @@ TABLE = {
     "a stick arrives": (offered(source=STICK, update=update()), Do.DROP, "a stick took its place"),
     "its signature goes": (opened(recipe=FORGED), Do.END, "signature"),
     "hardware swapped": (opened(system=system(attributes={})), Do.DROP, "system changed"),
+    "beside an unknown": (opened(system=system(MODEM, attributes={})), Do.DROP, "pump changed"),
     "a module added": (opened(system=system(VALVE)), Do.DROP, "system changed"),
     "another version": (opened(system=system(version="1.5")), Do.DROP, "pump changed"),
     "a silent probe": (opened(system=system(version="unknown", probed=False)), Do.FETCH, "may"),
@@ -189,7 +193,21 @@ def test_a_wait_for_consent_has_a_phase_of_its_own():
     assert decide(opened(memory=PAUSED)).phase is Phase.WAITING
 
 
-def test_offline_only_an_update_that_can_go_on_stays_open():
+def test_before_a_poll_only_an_update_that_can_go_on_stays_open():
     assert decide_before_poll(update(), SERVER) is None
     assert decide_before_poll(update(cancel=True), SERVER).do is Do.END
     assert decide_before_poll(update(STICK), STICK).do is Do.DROP
+
+
+@pytest.mark.parametrize(
+    ("reason", "earlier", "news"),
+    [
+        ("recipe r1 is refused: pid 7 failed", "recipe r1 is refused: pid 12 failed", False),
+        ("recipe r1 is refused: no flasher", "recipe r1 is refused: no dpkg", True),
+        ("recipe r1 is refused: no dpkg", "recipe r2 is refused: no dpkg", True),
+        ("the window opens at 02:00", "the window opens at 03:00", True),
+        ("no offer", None, True),
+    ],
+)
+def test_what_counts_as_a_new_reason(reason, earlier, news):
+    assert is_news(reason, earlier) is news

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from agent.domain.errors import Cause, TryLaterError
+from agent.domain.errors import Cause
 from agent.simulator import Image
 from tests.support.device import NEW, OLD, sh
 from tests.support.releases import image, offer, reported_versions, statuses
@@ -40,14 +40,14 @@ async def test_swapped_hardware_gets_no_image(device, server):
     assert (device.trace, statuses(server)) == ([], ["ERROR"])
 
 
-async def test_a_system_that_never_holds_still_ends_the_round(device, server):
+async def test_a_system_that_never_holds_is_refused(device, server):
     device.add_command("gw", version_command=sh("echo >> looks; echo 1.$(wc -l < looks)"))
     await offer(server, "gw")
 
-    with pytest.raises(TryLaterError, match="keeps changing"):
-        await device.check()
+    entry = await device.check()
 
-    assert (device.trace, statuses(server)) == ([], [])
+    assert "keeps changing" in entry["messages"][0]
+    assert (device.trace, statuses(server)) == ([], ["ERROR"])
 
 
 async def test_new_content_under_the_same_action_is_installed_instead(device, server):
@@ -67,3 +67,38 @@ async def test_new_content_under_the_same_action_is_installed_instead(device, se
         await agent.check()
 
     assert (statuses(server), device.contents()) == (["FINISHED"], {"gw": "other"})
+
+
+async def test_an_offer_that_replaces_the_downloading_one_is_taken_up_at_once(device, server):
+    device.add_command("gw")
+    successors = [await server.publish("3.0", [image("gw", "3.0")])]
+    await offer(server, "gw")
+
+    async with device.agent() as agent:
+        activity = agent.round.recorder.activity
+        activity.watchers.append(
+            lambda: (
+                activity.phase == "downloading" and successors and server.offer(successors.pop())
+            )
+        )
+
+        assert (await agent.check())["phase"] == "canceled"
+        assert agent.round.more_offered
+
+
+async def test_a_cancel_that_meets_a_new_plan_is_not_lost(device, server, monkeypatch):
+    pumps(device, [{"id": "p1"}], [{"id": "p1"}, {"id": "p2"}])
+    await offer(server, Image("attribute.type==pump", b"2.0"))
+
+    async with device.agent() as agent:
+        note = agent.round.recorder.note
+
+        async def cancel_while_it_is_noted(decision):
+            await note(decision)
+            if "planned again" in decision.reason:
+                await agent.steering.cancel()
+
+        monkeypatch.setattr(agent.round.recorder, "note", cancel_while_it_is_noted)
+        await agent.check()
+
+    assert (device.trace, statuses(server)) == ([], ["CANCELED"])

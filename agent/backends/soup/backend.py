@@ -54,12 +54,13 @@ class SoupBackend:
         try:
             summary = await self._api.recipe(offer.recipe_id, self._replies.get(offer.key))
         except GoneError:
-            self.objection = "it was removed from the server"
+            objection = "it was removed from the server"
         else:
-            self.objection = self._catalogue.objection(summary.message)
-            if not self.objection:
+            if not (objection := self._catalogue.objection(summary.message)):
                 return await self._catalogue.read(offer.recipe_id, summary)
-        log.info("not installing the offered recipe", recipe=offer.recipe_id, reason=self.objection)
+        if objection != self.objection:
+            log.info("not installing the offered recipe", recipe=offer.recipe_id, reason=objection)
+        self.objection = objection
         return None
 
     async def survey(self) -> Sequence[Candidate]:
