@@ -59,7 +59,7 @@ class Do(Enum):
     READ_RECIPE = auto()
     MAKE_PLAN = auto()
     BEGIN = auto()  # open an update with the plan
-    DROP = auto()  # discard the open update, consent and all, to make way for the offer
+    DROP = auto()  # close the open update as canceled, consent and all; then judge the offer
     SEND_CONSENT = auto()
     FETCH = auto()  # download and prove the files, then look at the device and the offer again
     # These end the round.
@@ -69,7 +69,7 @@ class Do(Enum):
     REFUSE = auto()  # report an error, and open no update
     REPORT_INSTALLED = auto()
     WAIT = auto()  # the update stays open, for a later round
-    END = auto()  # close the open update as failed or canceled, and report that
+    END = auto()  # close the open update as failed or canceled
     REPORT_DOWNLOADED = auto()
     INSTALL = auto()  # all modules, or none
 
@@ -159,6 +159,7 @@ def _judge_offer(situation: Situation, offer: Offer) -> Decision:
 def _is_held(verdict: Verdict, recipe: Recipe) -> bool:
     """A download or install that failed, or that the operator canceled, is not tried again.
 
+    `Recorder` stores that verdict when the update ends. Only a full disk gets further tries.
     The hold ends with other content, another action or recipe id (`Memory.verdict_on`), a poll that
     does not bring the offer (`Memory.with_offer`), or `retry`. A refusal is judged at each poll.
     """
@@ -194,7 +195,7 @@ def _check_open_update(situation: Situation, update: Update) -> Decision | None:
     same_action = source.name == update.source and situation.has_offer(update.offer)
     if not same_action and not source.repeats_offer:
         # Even if the bundle then installs nothing. The server is not told, so it still makes its
-        # offer, and the next poll begins a new update, which asks for consent again.
+        # offer. The next poll judges that afresh; if an update begins, it needs a new consent.
         return Decision(Do.DROP, f"a {source.name} took its place", report=False)
     if not same_action or situation.objection:
         # Withdrawn while this round worked on it: what replaces it is left to the next round.

@@ -68,7 +68,7 @@ class Round:
             return self.recorder.ended or reported_late
 
     async def install(self, bundle: Backend) -> Entry | None:
-        """A round with a bundle whose signature and hashes hold. The next `check` reports it."""
+        """A round with a verified bundle. The next `check` takes its final report to the server."""
         with suppress(DamagedStateError):  # a first read, which sets a damaged database aside
             await self.journal.memory()
         with self._fresh_start():
