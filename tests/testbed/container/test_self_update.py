@@ -120,8 +120,9 @@ async def test_a_new_agent_that_starts_but_dies_in_its_checks_is_taken_back(
     gateway, server, offer_agent
 ):
     def spoil(tree):
-        with (tree / "usr/lib/soup-agent/agent/update/checks.py").open("a") as checks:
-            checks.write("import os\ncheck_health = lambda job: os._exit(3)\n")
+        with (tree / "usr/lib/soup-agent/agent/update/steps.py").open("a") as steps:
+            # That file uses `run_step` for the health checks alone.
+            steps.write("import os\nrun_step = lambda *_: os._exit(3)\n")
 
     await offer_agent(spoil)
     await gateway.run("systemctl start soup-agent")
