@@ -139,19 +139,19 @@ class Dpkg:
         return damaged
 
     async def identify(self, deb: Path) -> Package:
-        completed = await self._ask("dpkg-deb", f"--showformat={_FIELDS}", "--show", str(deb))
+        completed = await self._inspect(deb, f"--showformat={_FIELDS}", "--show", str(deb))
         fields = os.fsdecode(completed.stdout).split("\t")
         if completed.code != 0 or len(fields) != 3 or not all(fields):
             raise StepError(f"{deb.name} is not a Debian package that this dpkg can read")
         return Package(*fields)
 
     async def conffiles_in(self, deb: Path) -> list[str]:
-        listing = (await self._ask("dpkg-deb", "--info", str(deb), "conffiles")).stdout
+        listing = (await self._inspect(deb, "--info", str(deb), "conffiles")).stdout
         return [line for line in os.fsdecode(listing).splitlines() if line.startswith("/")]
 
     async def replaced_by(self, deb: Path) -> list[Record]:
         """The installed packages that it may take files from, or push out altogether."""
-        field = _text(await self._ask("dpkg-deb", "--field", str(deb), "Replaces"))
+        field = _text(await self._inspect(deb, "--field", str(deb), "Replaces"))
         return [
             record
             for name, relation, version in _RELATION.findall(field)
@@ -165,6 +165,11 @@ class Dpkg:
 
     async def _ask(self, *argv: str) -> Completed:
         return await run(argv, timeout=_QUERY_TIMEOUT, env=self.environment, capture=True)
+
+    async def _inspect(self, deb: Path, *arguments: str) -> Completed:
+        # A killed dpkg-deb leaves its scratch folder. Beside the .deb, it goes with the update.
+        env = self.environment | {"TMPDIR": str(deb.parent)}
+        return await run(["dpkg-deb", *arguments], timeout=_QUERY_TIMEOUT, env=env, capture=True)
 
 
 def paths_in(deb: Path) -> list[str]:

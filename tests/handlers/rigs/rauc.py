@@ -89,6 +89,8 @@ class RaucRig(SlottedRig):
 
     def reboot(self):
         self.stop_service()
+        # A reset may leave RAUC's own empty mount point, which is no debris of the agent's.
+        shutil.rmtree(self.folder / "mounts/bundle", ignore_errors=True)
         super().reboot()
         self.start_service()
 
