@@ -130,7 +130,7 @@ class Round:
             case Do.POSTPONE:
                 raise TryLaterError(decision.reason)
             case Do.REFUSE:
-                await self.recorder.end(new_update(situation), decision)
+                await self.recorder.end(new_update(replace(situation, plan=None)), decision)
             case Do.REPORT_INSTALLED:
                 await self.recorder.close(new_update(situation), Phase.SUCCEEDED, situation.system)
         return None

@@ -47,6 +47,7 @@ async def test_a_system_that_never_holds_is_refused(device, server):
     entry = await device.check()
 
     assert "keeps changing" in entry["messages"][0]
+    assert entry["modules"] == []  # as for any refusal, which so has no callbacks
     assert (device.trace, statuses(server)) == ([], ["ERROR"])
 
 
