@@ -4,7 +4,6 @@ import grp
 import os
 import shutil
 import stat
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,7 +12,7 @@ from agent.config.model import Config
 from agent.doctor.finding import Finding, Result, from_error
 from agent.domain.errors import AgentError, ConfigError
 from agent.domain.text import describe_size
-from agent.host.clock import EARLIEST_PLAUSIBLE_TIME, time_after
+from agent.host.clock import time_after, time_if_set
 from agent.host.files import nearest_existing, read_text
 from agent.host.process import find_program
 from agent.store.database import RESERVE
@@ -96,7 +95,7 @@ def check_reboot(config: Config) -> Iterator[Finding]:
 
 
 def check_clock() -> Finding:
-    if time.time() < EARLIEST_PLAUSIBLE_TIME:
+    if time_if_set() is None:
         message = f"it says {time_after()}, which is before this agent was made"
         return Finding("clock", Result.FAULT, message, SET_THE_CLOCK)
     return Finding("clock", Result.OK, f"it says {time_after()}")

@@ -33,9 +33,9 @@ class Storage:
             raise no_space(self.folder.work, RESERVE) if is_disk_full(error) else error from None
 
     async def prune_for(self, plan: Plan, *, keep_deltas: bool = True) -> None:
-        keep = {artifact.digest for artifact in plan.artifacts}
+        keep = {file.digest for file in (plan.downloads if keep_deltas else plan.artifacts)}
         if keep_deltas:
-            keep |= {x for a in plan.artifacts for d in a.deltas for x in (d.base, d.patch.digest)}
+            keep |= {delta.base for artifact in plan.artifacts for delta in artifact.deltas}
         await self.cache.prune(keep | (await self.journal.known()).held_digests)
 
     async def make_room(self, plan: Plan) -> None:

@@ -136,7 +136,7 @@ async def test_a_full_disk_and_a_lost_clock_need_no_server(device, monkeypatch):
     del device.settings["server"]
     assert await trouble_of(device) == (0, [])
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=4096))
-    monkeypatch.setattr("agent.doctor.device.time", SimpleNamespace(time=lambda: 86400))
+    monkeypatch.setattr("agent.host.clock.time", SimpleNamespace(time=lambda: 86400))
 
     code, lines = await trouble_of(device)
 
