@@ -52,27 +52,36 @@ soup-agent ($version) stable; urgency=medium
  -- $maintainer  $(date -uR -d "@$SOURCE_DATE_EPOCH")
 END
 
+# unpack SYSTEM FOLDER LOCK...
+unpack() {
+    system=$1 folder=$2
+    shift 2
+    # shellcheck disable=SC2046
+    pip_for "$system" install --no-deps --no-compile --require-hashes --target "$folder" \
+        $(printf -- '--requirement %s ' "$@")
+}
+
 build() {
     tree=$work/$1/soup-agent
     mkdir "$work/$1"
     cp -r "$work/common" "$tree"
-    locks="--requirement extras.lock"
     if [ "$1" = debian13 ]; then
         arch=all host=$(dpkg --print-architecture)
         libraries=$("$PYTHON" describe_libraries.py depends ../pyproject.toml)
-        depends="python3 (>= 3.11), $libraries"
-        rm "$tree/debian/lintian-overrides"
+        depends="python3 (>= 3.11), libc6, $libraries"
+        # The compiled chunker for both machines: Python picks by the file's name. On any other
+        # machine the library falls back on its Python code, so one package still serves all.
+        unpack debian13-amd64 "$work/$1/wheels" extras.lock
+        unpack debian13-arm64 "$work/$1/arm64" extras.lock
+        cp "$work/$1"/arm64/pyfastcdc/cy/*.so "$work/$1/wheels/pyfastcdc/cy/"
+        cp lintian-overrides-all "$tree/debian/lintian-overrides"
     else
         arch=${1#debian12-} host=${1#debian12-}
         depends="python3 (>= 3.11), python3 (<< 3.12), libc6 (>= 2.34), libgcc-s1, libstdc++6"
-        locks="$locks --requirement wheels.lock"
+        unpack "$1" "$work/$1/wheels" extras.lock wheels.lock
     fi
-    # shellcheck disable=SC2086
-    pip_for "$arch" install --no-deps --no-compile --require-hashes $locks --target "$work/$1/wheels"
     # Scripts and their records name the Python of this machine.
     rm -rf "$work/$1/wheels/bin" "$work/$1"/wheels/*.dist-info/RECORD
-    # The chunker falls back on its slower Python code.
-    [ "$arch" != all ] || rm -r "$work/$1/wheels/pyfastcdc/cy"
     cp -r "$work/$1/wheels/." "$tree/private/"
     "$PYTHON" describe_libraries.py copyright "$work/$1/wheels" >> "$tree/debian/copyright"
     "$PYTHON" describe_libraries.py cyclonedx "$work/$1/wheels" "$version" > "$tree/sbom.cdx.json"

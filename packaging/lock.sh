@@ -9,15 +9,15 @@ trap 'rm -rf "$wheels"' EXIT
 "$PYTHON" -c 'import tomllib
 print(*tomllib.load(open("../pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' |
     grep -v ';' > "$wheels/wanted.txt"
-for arch in amd64 arm64; do
-    pip_for $arch download --dest "$wheels" --requirement "$wheels/wanted.txt"
+for system in debian12-amd64 debian12-arm64; do
+    pip_for $system download --dest "$wheels" --requirement "$wheels/wanted.txt"
 done
 
 # Debian has what these need, and zstandard, but not these.
 smpclient=$(grep -o 'smpclient\[[^"]*' ../pyproject.toml)
 chunker=$(grep -o 'pyfastcdc[^;]*' ../pyproject.toml)
-for arch in amd64 arm64; do
-    pip_for $arch download --no-deps --dest "$wheels/extras" smp "$smpclient" "$chunker"
+for system in debian12-amd64 debian12-arm64 debian13-amd64 debian13-arm64; do
+    pip_for $system download --no-deps --dest "$wheels/extras" smp "$smpclient" "$chunker"
 done
 
 # pin FOLDER WHAT

@@ -11,16 +11,20 @@ command -v "$PYTHON" > /dev/null || {
     exit 2
 }
 
-# pip_for ARCH COMMAND...: pip, choosing wheels for Debian 12 (Python 3.11, glibc 2.36) on ARCH.
+# pip_for SYSTEM COMMAND...: pip, choosing wheels for a system such as debian12-arm64.
 pip_for() {
     case $1 in
-        amd64 | all) machine=x86_64 ;;
-        arm64) machine=aarch64 ;;
+        debian12-*) python=3.11 ;;
+        debian13-*) python=3.13 ;;
+    esac
+    case $1 in
+        *-amd64) machine=x86_64 ;;
+        *-arm64) machine=aarch64 ;;
     esac
     shift
     for glibc in _2_34 _2_28 _2_17 2014; do
         set -- "$@" --platform "manylinux${glibc}_$machine"
     done
     PIP_ROOT_USER_ACTION=ignore "$PYTHON" -m pip "$@" \
-        --quiet --only-binary :all: --implementation cp --python-version 3.11
+        --quiet --only-binary :all: --implementation cp --python-version "$python"
 }

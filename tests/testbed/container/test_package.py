@@ -4,11 +4,31 @@ import re
 
 import pytest
 
+from agent.artifacts.chunks.index import CHUNK, HEAD
 from tests.support.device import NEW
 from tests.support.releases import offer, statuses
-from tests.testbed.packages import next_release
+from tests.testbed.packages import ROOT, next_release
 
 pytestmark = pytest.mark.system
+
+# Cuts the file that the fixture of index format 1 describes.
+_CUT = """
+import io, sys
+sys.path.insert(0, "/usr/lib/soup-agent")
+from pyfastcdc import FastCDC
+content = b"".join(b"line %d of a file\\n" % (n * n % 977) for n in range(9000))
+chunker = FastCDC({average}, min_size={least}, max_size={most})
+print(FastCDC.__module__, *(chunk.length for chunk in chunker.cut_stream(io.BytesIO(content))))
+"""
+
+
+async def assert_the_chunker_is_compiled_and_cuts_as_released(gateway):
+    index = (ROOT / "tests/artifacts/fixtures/chunks-v1/index").read_bytes()
+    *_, least, average, most, count, _ = HEAD.unpack_from(index)
+    lengths = [str(CHUNK.unpack_from(index, HEAD.size + n * CHUNK.size)[1]) for n in range(count)]
+    gateway.write("/root/cut.py", _CUT.format(least=least, average=average, most=most))
+    printed = await gateway.run("python3 -I /root/cut.py")
+    assert printed.split() == ["pyfastcdc.cy.fastcdc", *lengths]
 
 
 async def test_install_one_edited_file_and_one_command_give_an_updating_gateway(bare, deb, server):
@@ -20,6 +40,7 @@ async def test_install_one_edited_file_and_one_command_give_an_updating_gateway(
     assert await bare.run("systemctl --failed --no-legend") == ""
     assert await bare.run("systemd-analyze verify --man=no /lib/systemd/system/soup-* 2>&1") == ""
     assert await bare.run("find /usr/lib/soup-agent/agent/cli -name 'demo.*.pyc'")
+    await assert_the_chunker_is_compiled_and_cuts_as_released(bare)
 
     bare.configure(server.configure(bare.folder))
     await offer(server, "gw", "pump")
