@@ -32,6 +32,8 @@ _SIGNED_DATA_OID = bytes.fromhex("06092a864886f70d010702")
 _NO_KEY_MATCHES = "it was not made by a key in trust.keys, or the recipe was changed after signing"
 
 _Worker = Callable[[dict[str, Any]], Awaitable[dict[str, Any]]]
+# Who signed the data with this envelope; nobody if a chain is asked for and reaches no anchor.
+_Cms = Callable[[bytes, bytes, list[bytes], bool], Awaitable[list[bytes]]]
 
 # Objections (None: valid) by a hash of all that they depend on, so that a poll starts no process.
 _verdicts: dict[bytes, str | None] = {}
@@ -51,7 +53,7 @@ async def verify_recipe(
 
     Raises UpdateError for a refusal, ConfigError for an unusable key, and TryLaterError if the
     check itself could not run. `in_process` is for a command that checks many: it spares each
-    an interpreter's start, and leaves the library in memory.
+    the start of a process, and leaves the libraries in memory.
     """
     if trust.allow_unsigned and not (signatures and trust.keys):
         return
@@ -69,9 +71,7 @@ async def verify_recipe(
     if question in _verdicts:
         objection = _verdicts.pop(question)
     else:
-        objection = await _objection(
-            data, signatures, keys, _ask_here if in_process else _ask_child
-        )
+        objection = await _objection(data, signatures, keys, in_process)
     _verdicts[question] = objection
     if len(_verdicts) > _REMEMBERED:
         del _verdicts[next(iter(_verdicts))]
@@ -129,45 +129,70 @@ def _read_question(
 
 
 async def _objection(
-    data: bytes, signatures: Sequence[bytes], keys: list[_Key], worker: _Worker
+    data: bytes, signatures: Sequence[bytes], keys: list[_Key], in_process: bool
 ) -> str | None:
+    worker, cms = (_ask_here, _cms_here) if in_process else (_ask_child, _cms_child)
     envelopes = [signature for signature in signatures if _SIGNED_DATA_OID in signature[:20]]
     plain = [signature for signature in signatures if signature not in envelopes]
     if plain and (await _ask(worker, keys, data, plain))["valid"]:
         return None
     objection: str | None = _NO_KEY_MATCHES
     for envelope in envelopes:
-        if (objection := await _cms_objection(data, envelope, keys, worker)) is None:
+        if (objection := await _cms_objection(data, envelope, keys, worker, cms)) is None:
             break
     return objection
 
 
 async def _cms_objection(
-    data: bytes, envelope: bytes, keys: list[_Key], worker: _Worker
+    data: bytes, envelope: bytes, keys: list[_Key], worker: _Worker, signers_of: _Cms
 ) -> str | None:
+    # Also where the library will do: a dry run must foretell what the daemon finds.
     if not await asyncio.to_thread(find_program, "openssl", "/"):
         raise ConfigError(
             "the recipe has a CMS signature, and checking it needs openssl; install it"
         )
-    anchors = b"".join(_as_pem(key.der) for key in keys if key.is_certificate)
-    async with _memory_files(data, envelope, anchors, b"") as (content, signature, ca, signers):
+    anchors = [key.der for key in keys if key.is_certificate]
+    # First who signed these bytes, then whether that signer is trusted.
+    if not (signers := await signers_of(data, envelope, anchors, False)):
+        return "the CMS signature is damaged, lacks its certificate, or is for other content"
+    standing = (await _ask(worker, keys, signers=signers))["signers"]
+    if "trusted" in standing:
+        return None
+    if anchors and "eligible" not in standing:
+        return "the CMS signer's certificate is not meant for signing code, or its key is weak"
+    if anchors and await signers_of(data, envelope, anchors, True):
+        return None
+    return "the CMS signer is neither in trust.keys nor certified by a certificate there"
+
+
+async def _cms_here(
+    data: bytes, envelope: bytes, anchors: list[bytes], chained: bool
+) -> list[bytes]:
+    def signers() -> list[bytes]:
+        from agent.backends.signature_library import signers_of
+
+        return signers_of(data, envelope, anchors, chained=chained)
+
+    try:
+        return await asyncio.to_thread(signers)
+    except (ImportError, OSError):  # no ctypes, or another OpenSSL
+        return await _cms_child(data, envelope, anchors, chained)
+
+
+async def _cms_child(
+    data: bytes, envelope: bytes, anchors: list[bytes], chained: bool
+) -> list[bytes]:
+    pem = b"".join(map(_as_pem, anchors))
+    async with _memory_files(data, envelope, pem, b"") as (content, signature, ca, signers):
         verify = ["openssl", "cms", "-verify", "-binary", "-inform", "DER", "-in", signature]
         verify += ["-content", content, "-out", os.devnull, "-no-CApath", "-no-CAstore"]
         verify += ["-certfile", ca, "-CAfile", ca] if anchors else ["-no-CAfile"]
-        # First who signed these bytes, then whether that signer is trusted.
-        if (await _run([*verify, "-noverify", "-signer", signers])).code != 0:
-            return "the CMS signature is damaged, lacks its certificate, or is for other content"
-        found = _pem_blocks(await asyncio.to_thread(Path(signers).read_text), ("CERTIFICATE",))
-        standing = (await _ask(worker, keys, signers=[der for _, der in found]))["signers"]
-        if "trusted" in standing:
-            return None
-        if anchors and "eligible" not in standing:
-            return "the CMS signer's certificate is not meant for signing code, or its key is weak"
-        # A device's clock may say 1970, so dates are not checked. The purpose was, just above.
+        # A device's clock may say 1970, so dates are not checked. The worker judges the purpose.
         chain = ["-partial_chain", "-no_check_time", "-purpose", "any"]
-        if anchors and (await _run([*verify, *chain])).code == 0:
-            return None
-    return "the CMS signer is neither in trust.keys nor certified by a certificate there"
+        if (await _run([*verify, *(chain if chained else ["-noverify"]), "-signer", signers])).code:
+            return []
+        found = _pem_blocks(await asyncio.to_thread(Path(signers).read_text), ("CERTIFICATE",))
+    return [der for _, der in found]
 
 
 def _as_pem(der: bytes) -> bytes:

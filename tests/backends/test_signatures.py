@@ -84,6 +84,16 @@ def _nothing_remembered(monkeypatch):
     monkeypatch.setattr(signatures, "_verdicts", {})
 
 
+@pytest.fixture(params=["program", "library"])
+def _cms_way(request, monkeypatch):
+    if request.param == "library":
+        monkeypatch.setitem(verify_recipe.__kwdefaults__, "in_process", True)
+        monkeypatch.setattr(signatures, "run", None)  # so that no process can start
+
+
+both_ways = pytest.mark.usefixtures("_cms_way")
+
+
 async def refusal(*arguments):
     with pytest.raises(UpdateError, match="signature") as raised:
         await verify_recipe(*arguments)
@@ -115,21 +125,25 @@ async def test_a_key_saved_on_windows_works(signer, tmp_path):
 
 
 @pytest.mark.parametrize("anchor", ["release.crt", "release.pub", "middle.crt", "root.crt"])
+@both_ways
 async def test_cms_holds_under_the_signer_or_a_ca(signer, anchor):
     signed = [signer.cms("release", "-certfile middle.crt")]
     await verify_recipe(RECIPE, signed, signer.trust(anchor))
     await refusal(RECIPE.replace(b"\r", b""), signed, signer.trust(anchor))
 
 
+@both_ways
 async def test_cms_without_its_certificate_holds_under_the_configured_one(signer):
     await verify_recipe(RECIPE, [signer.cms("rsa", "-nocerts -noattr")], signer.trust("rsa.crt"))
 
 
+@both_ways
 async def test_cms_that_carries_other_content_does_not_vouch_for_ours(signer):
     await refusal(b"other", [signer.cms("rsa", "-nodetach")], signer.trust("rsa.crt"))
 
 
 @pytest.mark.parametrize("anchor", ["ec.crt", "ec.pub"])
+@both_ways
 async def test_the_system_store_is_no_anchor(signer, monkeypatch, tmp_path, anchor):
     monkeypatch.setenv("SSL_CERT_FILE", str(signer.join(tmp_path / "rsa.pem", "rsa.crt")))
     monkeypatch.setenv("SSL_CERT_DIR", str(tmp_path))
@@ -137,10 +151,12 @@ async def test_the_system_store_is_no_anchor(signer, monkeypatch, tmp_path, anch
     assert "neither" in await refusal(RECIPE, [signer.cms("rsa")], signer.trust(anchor))
 
 
+@both_ways
 async def test_a_tls_certificate_of_the_same_ca_cannot_sign_recipes(signer):
     assert "not meant" in await refusal(RECIPE, [signer.cms("device")], signer.trust("root.crt"))
 
 
+@both_ways
 async def test_certificate_dates_do_not_matter_to_a_device_with_a_wrong_clock(signer):
 
     def load(name):
@@ -156,11 +172,42 @@ async def test_certificate_dates_do_not_matter_to_a_device_with_a_wrong_clock(si
     await verify_recipe(RECIPE, [signer.cms("future")], signer.trust("root.crt"))
 
 
+@both_ways
 async def test_cms_without_openssl_names_the_cure(signer, monkeypatch):
     signed = [signer.cms("rsa")]
     monkeypatch.setenv("PATH", "/nonexistent")
     with pytest.raises(ConfigError, match="openssl"):
         await verify_recipe(RECIPE, signed, signer.trust("rsa.crt"))
+
+
+@both_ways
+async def test_a_damaged_cms_signature_is_refused(signer):
+    good, trust = signer.cms("rsa"), signer.trust("rsa.crt")
+    for bad in (good[:30], good[:-1], good[:-1] + bytes([good[-1] ^ 1])):
+        assert "damaged" in await refusal(RECIPE, [bad], trust)
+    assert "damaged" in await refusal(b"", [good], trust)
+
+
+@both_ways
+async def test_a_cms_chain_needs_every_link_and_each_must_be_a_ca(signer):
+    signer.add("forged", issuer="device", extension="extendedKeyUsage=codeSigning")
+    for signed in (signer.cms("release"), signer.cms("forged", "-certfile device.crt")):
+        assert "neither" in await refusal(RECIPE, [signed], signer.trust("root.crt"))
+
+
+@both_ways
+async def test_a_fit_stranger_does_not_vouch_for_an_unfit_cms_signer(signer):
+    signed = [signer.cms("device", "-signer rsa.crt -inkey rsa.key")]
+    assert "neither" in await refusal(RECIPE, signed, signer.trust("root.crt"))
+    await verify_recipe(RECIPE, signed, signer.trust("rsa.pub"))
+
+
+async def test_without_the_library_the_program_checks_cms(signer, monkeypatch):
+    monkeypatch.setitem(sys.modules, "agent.backends.signature_library", None)
+    signed, trust = [signer.cms("middle")], signer.trust("root.crt")
+    await verify_recipe(RECIPE, signed, trust, in_process=True)
+    with pytest.raises(UpdateError, match="other content"):
+        await verify_recipe(b"other", signed, trust, in_process=True)
 
 
 async def test_allow_unsigned_excuses_a_missing_signature_but_not_a_wrong_one(signer):
@@ -197,6 +244,7 @@ async def test_a_repeated_poll_starts_no_process_until_a_key_changes(signer, mon
         await verify_recipe(RECIPE, signed, trust)
 
 
+@both_ways
 async def test_checking_blocks_nothing_and_leaks_no_descriptor(signer, no_blocking):
     signed, trust = [b"junk", signer.cms("middle")], signer.trust("root.crt")
     before = len(os.listdir("/proc/self/fd"))
