@@ -76,6 +76,8 @@ class Job:
     # their backups come before the first install, and their `files` are there when its own are.
     group: tuple["Job", ...] = ()
     stream: Stream | None = None  # in `backup` and `install`, for a handler that `streams`
+    # For such a handler: `install` and `resume` leave the old slot next. A later `resume` arms.
+    arms_later: bool = False
 
 
 class Handler(Protocol):

@@ -49,6 +49,9 @@ class Step:
 
 # A stream may take hours, or halt. Until it is complete no script runs, and no backup ages.
 STREAM_STEPS = (Step(Action.BACKUP, 0), Step(Action.INSTALL, 0))
+# Arms the slot that those have written. It is no action of its own, and names no module, so that
+# an older agent in the new slot can read the list, and counts the installs right.
+ARM = Step(Action.INSTALL)
 
 
 def forward_steps(plan: Plan) -> tuple[Step, ...]:
@@ -69,6 +72,9 @@ def forward_steps(plan: Plan) -> tuple[Step, ...]:
     def stage(members: list[int], *, last: bool) -> list[Step]:
         # All backups come first, so that a failing one finds nothing changed.
         steps = each(Action.BACKUP, members) + each(Action.INSTALL, members)
+        if plan.streamed and slot in members:  # where a stored image would be installed
+            turns = [(changes[n].image.order, changes[n].traits.irreversible) for n in members]
+            steps.insert(len(members) + sum(turn <= turns[0] for turn in turns), ARM)
         steps += scripts(Action.POST_SCRIPT, "postinstall") if last else []
         steps += [Step(Action.REBOOT)] if any(changes[n].traits.may_reboot for n in members) else []
         return steps
@@ -112,6 +118,8 @@ def indexes_of(steps: Sequence[Step], *actions: Action) -> list[int]:
 def describe_step(plan: Plan, step: Step) -> str:
     if step.action in SCRIPTS and step.index is not None:
         return f"script {plan.recipe.scripts[step.index].artifact.filename}"
+    if step == ARM and plan.slot is not None:
+        return f"switch of {plan.module(plan.slot).id} to its new slot"
     name = _NAMES.get(step.action) or step.action.replace("_", " ")
     if step.index is None and step.action is not Action.HEALTH:
         return name

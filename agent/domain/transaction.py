@@ -13,7 +13,15 @@ from agent.domain import flights
 from agent.domain.errors import Cause
 from agent.domain.handler import Effect
 from agent.domain.plan import Change
-from agent.domain.steps import STREAM_STEPS, Action, Step, backward_steps, describe_step, indexes_of
+from agent.domain.steps import (
+    ARM,
+    STREAM_STEPS,
+    Action,
+    Step,
+    backward_steps,
+    describe_step,
+    indexes_of,
+)
 from agent.domain.update import UNTOUCHED, Failure, Phase, Update
 
 MAX_TRIES = 3
@@ -153,10 +161,16 @@ def installs_are_over(update: Update) -> bool:
 
 
 def is_only_streamed(update: Update) -> bool:
-    """The inactive slot is written and armed, and nothing else has begun."""
+    """The inactive slot is written, and nothing else has begun."""
     progress = update.progress
     after_stream = (progress.cursor, progress.tries, progress.ahead) == (len(STREAM_STEPS), 0, ())
     return bool(update.plan.streamed) and progress.phase is Phase.INSTALLING and after_stream
+
+
+def undo_early_boot(update: Update, boot: Boot) -> None:
+    """A tryboot cannot be called off. Resuming the stream's step leads back to the old slot."""
+    if boot.on_new_slot and is_only_streamed(update) and ARM in update.steps:
+        update.amend(cursor=len(STREAM_STEPS) - 1, tries=1)
 
 
 def checks_are_over(update: Update) -> bool:

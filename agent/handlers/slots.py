@@ -89,7 +89,7 @@ class SlotSwitch:
         await self._tool.write(job, pair.new)
         await sync_everything()
         await write_note(job, _WRITTEN)
-        return await self._arm(job, pair)
+        return await (self._disarm(job) if job.arms_later else self._arm(job, pair))
 
     async def resume(self, job: Job) -> Effect | None:
         await self._tool.settle(job)
@@ -97,8 +97,11 @@ class SlotSwitch:
         if await self._is_written(job, pair):
             await sync_everything()
             await write_note(job, _WRITTEN)
+            if job.arms_later:
+                return await self._disarm(job)
             if slots.running == pair.new:
                 return Effect.DONE
+            await write_note(job, ON_TRIAL)
             if slots.next != pair.new:  # this boot may have used up the old slot's try
                 await self._keep(job, pair.old, slots)
             await self._expect_arming(job)
@@ -173,6 +176,16 @@ class SlotSwitch:
             _require_chosen(slots, pair.new)
             await drop_note(job, _ARMED_UNSEEN)
         return Effect.REBOOT
+
+    async def _disarm(self, job: Job) -> Effect:
+        """RAUC arms the slot that it has written, and so may a .swu. The wait may last for days."""
+        pair, slots = await self._read_slots(job)
+        await self._keep_old(job, pair, slots)
+        if slots.running != pair.old:
+            raise RebootFirstError(f"slot {pair.new} has booted before its turn")
+        if not await self._is_armed_unseen(job, pair):
+            await drop_note(job, ON_TRIAL)
+        return Effect.DONE
 
     async def _is_armed_unseen(self, job: Job, pair: Pair) -> bool:
         """Such a trial cannot be called off, but it lasts for one boot only."""

@@ -8,7 +8,7 @@ from agent.domain import transaction as rules
 from agent.domain.backend import Backend, Canceling
 from agent.domain.errors import AgentError, Cause, ConfigError
 from agent.domain.flights import in_flight
-from agent.domain.steps import Action
+from agent.domain.steps import Action, forward_steps
 from agent.domain.system import System
 from agent.domain.transaction import Boot
 from agent.domain.update import Failure, Phase, Progress, Update
@@ -25,7 +25,7 @@ from agent.update.stream import Streamer
 from agent.update.verify import Surroundings
 from agent.update.workspace import find_orphans
 
-_MAY_REBOOT = (Action.REBOOT, Action.ROLLBACK)
+_MAY_REBOOT = (Action.REBOOT, Action.ROLLBACK, Action.INSTALL)
 
 
 @dataclass
@@ -39,7 +39,9 @@ class Applier:
     streamer: Streamer
 
     async def apply(self, update: Update, backend: Backend, system: System) -> None:
-        boot_id = await self.rebooter.boot_id()
+        boot_id, plan = await self.rebooter.boot_id(), update.plan
+        if plan.slot is not None and plan.module(plan.slot).settings.stream:
+            update.steps = forward_steps(plan)  # its image may be stored after all
         marked = replace(update, progress=replace(update.progress, first_boot=boot_id))
         await self.storage.create_workspace(marked)
         try:
@@ -121,6 +123,7 @@ class Applier:
         on_new_slot = slot is not None and await runner.runs_new_slot(slot)
         self.interrupts.check_stop()  # which cuts the wait for the slot's tool short
         boot = Boot(boot_id, on_new_slot, self.rebooter.automatic)
+        rules.undo_early_boot(update, boot)
         # A module on trial goes back with a power cut; `commit` would then confirm the old.
         uncommitted = rules.uncommitted_since_reboot(update, boot)
         if fallen := await runner.new_verifier().find_fallen_back(uncommitted):

@@ -11,7 +11,7 @@ from agent.domain.errors import AgentError, DefiniteError, NoVersionError, StepE
 from agent.domain.handler import Effect, Handler, Job
 from agent.domain.patience import Retry
 from agent.domain.recipe import Image
-from agent.domain.steps import SCRIPTS, Action, Step, indexes_of
+from agent.domain.steps import ARM, SCRIPTS, Action, Step, indexes_of
 from agent.domain.transaction import add_note
 from agent.domain.update import Update
 from agent.host.commands import sync_everything
@@ -135,6 +135,10 @@ class StepRunner:
             return await flight.verifier.check_targets() or Effect.DONE
         if action is Action.CHECK_RESTORED:
             return await flight.verifier.check_restored() or Effect.DONE
+        if flight.step == ARM:
+            if effect := await self._handlers[0].resume(self._job(0, flight.at)):
+                return effect
+            raise DefiniteError("nothing shows that the slot is written")
         assert index is not None
         if action not in SCRIPTS:
             return await self._call_handler(flight, index) or Effect.DONE
@@ -148,6 +152,8 @@ class StepRunner:
         job = self._job(index, at, lane)
         if group := self._plan.group_of(index):
             job = replace(job, group=tuple(self._job(member, at) for member in group))
+        if change.traits.streams:
+            job = replace(job, arms_later=ARM in self._update.steps)
         if change.mount and (unmounted := await asyncio.to_thread(why_unmounted, [change])):
             raise StepError(unmounted)
         if action is Action.BACKUP:

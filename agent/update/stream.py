@@ -89,7 +89,7 @@ class Streamer:
         if not is_only_streamed(update):
             return
         source, observer = self.recorder.source_named(update.source), self.observer
-        # After a power cut the new slot is on trial, which cannot wait.
+        # A slot on trial cannot wait. Only a list without `ARM` gets here on one.
         if not boot.on_new_slot and not source.on_site:
             system = await observer.inventory.collect(await self.storage.journal.known())
             situation = await observer.add_local_facts(Situation(source, system, update.offer))

@@ -13,11 +13,13 @@ import pytest
 from agent.artifacts.stream import outage
 from agent.domain.errors import Cause, StepError, WaitError
 from agent.handlers.rauc.relay import relay
+from agent.host.tasks import in_background
+from agent.simulator import Script
 from tests.artifacts.site import MIB, Reply, open_site
 from tests.handlers.outcomes import assert_failed, assert_succeeded
 from tests.handlers.rigs import settle
-from tests.handlers.rigs.rauc import RaucRig
-from tests.support.device import NEW, OLD, sh
+from tests.handlers.rigs.rauc import RaucRig, TrybootRig
+from tests.support.device import NEW, OLD, eventually, sh
 from tests.support.releases import offer, statuses
 from tests.support.streams import served
 
@@ -31,8 +33,8 @@ async def site():
 
 
 @pytest.fixture
-def rig(device):
-    with RaucRig(device, "gw") as rig:
+def rig(device, request):
+    with getattr(request, "param", RaucRig)(device, "gw") as rig:
         rig.table["stream"] = True
         pose(rig)
         yield rig
@@ -80,6 +82,52 @@ async def test_a_bundle_is_streamed_once_an_outage_has_passed(
 
 
 @pytest.mark.system
+@pytest.mark.parametrize(
+    ("rig", "boots"),
+    [(RaucRig, "A"), (TrybootRig, "B")],
+    indirect=["rig"],
+    ids=["usual", "tryboot"],
+)
+async def test_a_reboot_during_a_hold_changes_no_module(rig, device, publish, boots):
+    """A tryboot cannot be called off, so the agent goes back to the old slot."""
+    probe = "test -e trace -a ! -e parked && echo driving || echo parked"
+    device.add_command("car", version_command=sh(probe))
+    device.settings["policy"] = {"conditions": ['eq(attributes/version,"parked")']}
+    await publish()
+    with pytest.raises(WaitError, match="no module meets"):
+        await device.check()
+    rig.reboot()
+    assert rig.running == boots
+
+    with pytest.raises(WaitError, match="no module meets"):
+        await settle(device, rig)
+    assert (rig.running, rig.next) == ("A", "A")
+    assert not list(device.state.glob("work/*/*/slot-on-trial"))
+    (device.folder / "parked").touch()
+
+    assert_succeeded(await settle(device, rig))
+    assert (rig.running, rig.next, rig.installs) == ("B", "B", 1)
+
+
+@pytest.mark.system
+async def test_a_power_cut_just_as_rauc_has_armed_the_slot_skips_no_script(
+    rig, device, server, site, tmp_path
+):
+    device.settings["policy"] = {"allow_scripts": True}
+    script = Script("preinstall", f"echo on $(cat {rig.folder}/running) >> trace".encode())
+    await offer(server, served(site, tmp_path, rig.bundle(ROOT)), scripts=[script])
+    (hold := rig.folder / "hold").touch()
+    async with in_background(device.check()):
+        await eventually(lambda: rig.installs)
+    rig.reboot()
+    hold.unlink()
+    assert rig.running == "B"
+
+    assert_new(rig, await settle(device, rig))
+    assert device.trace == ["streamed", "reboot", "on A", "reboot"]
+
+
+@pytest.mark.system
 async def test_rauc_gets_no_byte_that_the_index_does_not_vouch_for(rig, device, site, publish):
     await publish()
     site.by_name["image"] = Reply(body=rig.bundle(ROOT[::-1], version=NEW).ljust(2 * MIB))
@@ -89,7 +137,7 @@ async def test_rauc_gets_no_byte_that_the_index_does_not_vouch_for(rig, device, 
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("lack", ["build", "ranges", "nbd", "twin"])
+@pytest.mark.parametrize("lack", ["build", "ranges", "nbd", "twin", "index"])
 async def test_a_bundle_that_cannot_be_streamed_is_stored(rig, device, site, publish, lack):
     classes = ("rootfs",)
     if lack == "build":
@@ -98,6 +146,8 @@ async def test_a_bundle_that_cannot_be_streamed_is_stored(rig, device, site, pub
         site.usual = Reply(start=0)
     elif lack == "nbd":
         pose(rig, with_url="""echo "LastError: failed to resolve 'nbd' netlink family"; exit 1""")
+    elif lack == "index":
+        site.by_name["index"] = Reply(status=404)
     else:
         rig.slot("loader").touch()
         rig.configure(slots=f"[slot.loader.0]\ndevice={rig.slot('loader')}\ntype=raw\n")

@@ -12,6 +12,7 @@ import pytest
 
 from agent.artifacts.stream import outage
 from agent.domain.errors import Cause, ConfigError, NoSpaceError, WaitError
+from agent.domain.steps import ARM, forward_steps
 from agent.host.tasks import in_background
 from agent.simulator import Script
 from tests.artifacts.site import MIB, Reply, open_site
@@ -91,19 +92,47 @@ async def stall(site, rig):
     await eventually(lambda: written(rig) > MIB)
 
 
-async def test_the_slot_is_written_first_and_nothing_is_stored(
+def look(rig):
+    """A script that traces the size of slot B, and the slot that boots next."""
+    return f"echo $(wc -c < {rig.slot('B')}) $({rig.bootloader} get-primary) >> trace"
+
+
+async def test_the_slot_is_written_first_and_armed_in_its_turn_and_nothing_is_stored(
     rig, device, site, publish, little_room
 ):
-    slot = rig.slot("B")
-    device.add_command("pump", backup=sh(f"wc -c < {slot} >> trace"))
+    device.add_command("pump", backup=sh(look(rig)), install=sh(look(rig)))
+    device.add_command("valve", install=sh(look(rig)))
     device.settings["policy"] = {"allow_scripts": True}
-    script = Script("preinstall", f"#!/bin/sh\nwc -c < {slot} >> trace\n".encode())
-    await publish(image("pump", order=-1), scripts=[script])
+    script = Script("preinstall", look(rig).encode())
+    await publish(image("pump", order=-1), image("valve", order=1), scripts=[script])
 
     assert_new(rig, await settle(device, rig))
 
-    assert device.trace == [str(len(ROOT)), str(len(ROOT)), "install pump", "reboot"]
+    unarmed, armed = (f"{len(ROOT)} {slot}" for slot in "AB")
+    assert device.trace == [unarmed, unarmed, "backup valve", unarmed, armed, "reboot"]
     assert site.sent < 1.2 * len(ROOT)
+
+
+async def test_a_script_vetoes_a_slot_that_was_never_armed(rig, device, publish):
+    device.settings["policy"] = {"allow_scripts": True}
+    await publish(scripts=[Script("preinstall", b"exit 1")])
+
+    assert_failed(await settle(device, rig), Cause.SCRIPT)
+    assert_old(rig)
+
+
+async def test_an_update_whose_steps_have_no_arming_is_armed_by_its_stream(
+    rig, device, publish, monkeypatch
+):
+    """As the first release with streams stored them."""
+
+    def without_arming(plan):
+        return tuple(step for step in forward_steps(plan) if step != ARM)
+
+    monkeypatch.setattr("agent.update.apply.forward_steps", without_arming)
+    await publish()
+
+    assert_new(rig, await settle(device, rig))
 
 
 async def test_the_event_loop_is_not_blocked(rig, device, publish, request):
@@ -293,7 +322,9 @@ async def test_after_a_stream_that_outlasts_its_window_the_rest_waits(
     for _ in range(2):
         with pytest.raises(WaitError, match="window opens Sat"):
             await device.check()
-    assert (written(rig), device.trace) == (len(ROOT), [])
+        rig.reboot()
+    assert (written(rig), device.trace, rig.version()) == (len(ROOT), [], OLD)
+    assert not list(device.state.glob("work/*/*/slot-on-trial"))
     assert reported_versions(server.system_reports[-1]) == {"gw": OLD, "pump": OLD}
     monkeypatch.setattr(clock, lambda: saturday)
     async with device.agent() as agent:
@@ -408,10 +439,12 @@ async def test_an_image_that_an_outage_would_tear_is_stored_and_the_wait_says_wh
 
 
 async def test_an_unusable_index_leads_to_a_download_in_the_same_round(rig, device, site, publish):
-    await publish(edit_index=lambda data: b"?" + data[1:])
+    device.settings["policy"] = {"allow_scripts": True}
+    script = Script("preinstall", look(rig).encode())
+    await publish(edit_index=lambda data: b"?" + data[1:], scripts=[script])
 
     assert_new(rig, await settle(device, rig))
-    assert site.names == ["index", "image"]
+    assert (site.names, device.trace) == (["index", "image"], ["3 A", "reboot"])
 
 
 @pytest.mark.parametrize(

@@ -149,7 +149,8 @@ async def test_a_streamed_image_sets_its_variables_only_once_it_is_complete(
     gateway.table["stream"], root = True, os.urandom(5 * MIB)
     content = streamed_swu(gateway, root, bootenv='bootenv = ({ name = "slot"; value = "SLOT"; });')
     async with open_site() as site:
-        await offer(server, served(site, device.folder, content))
+        device.add_command("pump", backup=sh("fw_printenv slot upgrade_available ustate > trace"))
+        await offer(server, served(site, device.folder, content), "pump")
         site.script = [Reply(), Reply(), Reply(drop_after=len(content) - 1)]
         site.usual = Reply(status=503)
         with pytest.raises(WaitError, match="begin anew"):
@@ -157,8 +158,13 @@ async def test_a_streamed_image_sets_its_variables_only_once_it_is_complete(
         assert gateway.slot("B").stat().st_size > MIB
         assert uboot.env == AT_REST | {"slot": "A"}
         site.usual = Reply()
+        with pytest.raises(WaitError, match="reboot"):
+            await device.check()
+    assert device.trace[:3] == ["slot=A", "upgrade_available=0", "ustate=0"]
+    assert uboot.env == AT_REST | {"slot": "B", "upgrade_available": "1", "ustate": "1"}
+    gateway.reboot()
 
-        await settle(device, gateway)
+    await device.check()
 
     assert (uboot.env, statuses(server)) == (AT_REST | {"slot": "B"}, ["FINISHED"])
 

@@ -129,12 +129,16 @@ class _Slotted:
         # Any of them may switch slots by itself, so each starts the trial.
         for image in [job.stream] if job.stream else job.files:
             await self._swupdate.install(job, image, self._selections[slot], start_trial)
+        if job.arms_later:  # `mark_good` is about to clear it, and a boot script may go by it
+            await self._markers.remember_ustate(job)
 
     async def has_activated(self, job: Job, slot: str) -> bool:
         """SWUpdate keeps no records, and the trial may start before the image's last script."""
         return False
 
     async def activate(self, job: Job, slot: str) -> None:
+        if not job.arms_later:
+            await self._markers.restore_ustate(job)
         await self._tell(job, self._options.activate, slot)
 
     async def mark_good(self, job: Job, slot: str) -> None:

@@ -26,7 +26,7 @@ class Markers:
         await sync_everything()
 
     async def remember_ustate(self, job: Job) -> None:
-        """Before an install in place, which must neither start nor end a slot's trial."""
+        """Before an install in place, which must leave it alone, or while a trial is put off."""
         async with self._swupdate.control_socket(job) as path:
             if path:
                 state = await asyncio.to_thread(ustate.read, path)
