@@ -21,6 +21,7 @@ from agent.domain.update import UNTOUCHED
 from agent.handlers.registry import make_handler
 from agent.host.commands import warn_of_misspellings
 from agent.host.logs import log
+from agent.host.masking import hiding
 from agent.store.database import Database
 from agent.store.journal import Journal
 from agent.store.layout import StateFolder
@@ -64,7 +65,8 @@ class Agent:
         return _MAKESHIFT_INTERVAL if self.makeshift else _OFFLINE_INTERVAL
 
     async def check(self) -> Entry | None:
-        return await self.round.check(self.server)
+        with hiding(self.config.secret_files):
+            return await self.round.check(self.server)
 
     async def install_bundle(self, path: Path) -> Entry | None:
         from agent.backends.bundle.backend import open_bundle
@@ -72,12 +74,14 @@ class Agent:
         activity = self.round.recorder.activity
         keys = self.config.server.recipe_keys if self.config.server else None
         bundle = await open_bundle(path, self.config.trust, activity.track, activity.fetched, keys)
-        return await self.round.install(bundle)
+        with hiding(self.config.secret_files):
+            return await self.round.install(bundle)
 
     async def probe_if_idle(self) -> None:
         update = await self.round.recorder.current()
         if update is None or update.phase in UNTOUCHED:
-            await self.round.observer.take_inventory()
+            with hiding(self.config.secret_files):
+                await self.round.observer.take_inventory()
 
 
 @asynccontextmanager

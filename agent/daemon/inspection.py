@@ -20,6 +20,7 @@ from agent.domain.system import System
 from agent.domain.update import UNTOUCHED
 from agent.handlers.registry import make_handler
 from agent.host.clock import time_if_set
+from agent.host.masking import hiding
 from agent.store.journal import Known, read_known, read_update
 from agent.store.layout import StateFolder
 from agent.store.reading import count_undelivered, read_state
@@ -34,7 +35,8 @@ OnProgress = Callable[[str, int, int], None]  # what is being done, how many are
 async def inspect_system(config: Config) -> tuple[System, Known]:
     known = await _read(config, read_known)
     inventory = Inventory(config.gateway_id, config.declared_modules, make_handler)
-    return await inventory.collect(known), known
+    with hiding(config.secret_files):
+        return await inventory.collect(known), known
 
 
 async def list_things(config: Config) -> tuple[list[Thing], list[str]]:
@@ -84,7 +86,8 @@ async def _survey(
     previews = []
     for done, candidate in enumerate(candidates):
         on_progress("judging recipes", done, len(candidates))
-        previews.append(await _preview(candidate, situation, planner, known))
+        with hiding(config.secret_files):
+            previews.append(await _preview(candidate, situation, planner, known))
     return previews
 
 

@@ -16,6 +16,7 @@ from agent.doctor.server import check_server
 from agent.domain.errors import AgentError, ConfigError
 from agent.host.http.transport import open_transport
 from agent.host.http.urls import parse_url, shown
+from agent.host.masking import hiding
 
 _MEND_FILE = "put the file in place, readable for the agent's user"
 
@@ -45,8 +46,10 @@ async def examine(config_path: Path) -> AsyncIterator[Finding]:
         yield Finding(
             "policy", Result.WARNING, message, 'set confirm_online = "10m" under [policy]'
         )
-    system, findings = await check_inventory(config)
-    for finding in (*findings, *await check_handlers(system)):
+    with hiding(config.secret_files):
+        system, findings = await check_inventory(config)
+        findings += await check_handlers(system)
+    for finding in findings:
         yield finding
     async for finding in _check_callbacks(config):
         yield finding

@@ -1,9 +1,11 @@
 """Hides secrets in commands and in what they print: known ones, and what looks like one."""
 
+import asyncio
 import os
 import re
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 MASK = "***"
@@ -25,6 +27,25 @@ _LOOKS = (
     r"PRIVATE KEY-----\s((?:[\w+/=]+\s+)*[\w+/=]+)",
     r"^((?:[\w+/=]{1,80}\r?\n){1,128})(?=-----END [A-Z ]*PRIVATE KEY)",
 )
+
+
+# It follows the task, as a transcript's listener does, so no handler has to pass it on.
+_secret_files: ContextVar[Sequence[Path]] = ContextVar("secret_files", default=())
+
+
+@contextmanager
+def hiding(files: Sequence[Path]) -> Iterator[None]:
+    """Keeps what these files hold out of the errors of this task's commands."""
+    token = _secret_files.set(files)
+    try:
+        yield
+    finally:
+        _secret_files.reset(token)
+
+
+async def hidden_secrets() -> set[str]:
+    """Read anew each time, since a token may be replaced at any time."""
+    return await asyncio.to_thread(gather_secrets, _secret_files.get())
 
 
 def mask(text: str, known: Collection[str] = ()) -> str:

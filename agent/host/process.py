@@ -15,7 +15,7 @@ from pathlib import Path
 from agent.domain.errors import StepError
 from agent.domain.text import printable
 from agent.host import lean
-from agent.host.masking import mask, secrets_in
+from agent.host.masking import hidden_secrets, mask, secrets_in
 from agent.host.transcript import Ends, current_listener, ends_of_file
 
 MAX_OUTPUT = 4 * 1024 * 1024
@@ -87,7 +87,7 @@ async def run(
         await witness.conclude(code, problem)
     if output.overflowed:
         raise StepError(f"{program} {problem}")
-    tail = messages.tail(witness.secrets) if messages.data else ""
+    tail = messages.tail(await witness.secrets()) if messages.data else ""
     if code is None:
         raise StepError(_with_tail(f"{program} {problem}", tail))
     return Completed(program, code, bytes(output.data) if capture else b"", tail)
@@ -139,12 +139,11 @@ class _Witness:
         self._argv = argv
         self._file, self._private, self._heard = file, private, Ends()
 
-    @property
-    def secrets(self) -> Collection[str]:
+    async def secrets(self) -> Collection[str]:
         """A probe outside any update has no listener, and its error still reaches the server."""
         if self._transcript:
             return self._transcript.secrets
-        return secrets_in([str(word) for word in self._argv])
+        return secrets_in([str(word) for word in self._argv]) | await hidden_secrets()
 
     def hear(self, chunk: bytes) -> None:
         if self._transcript:
@@ -271,5 +270,6 @@ class _Output:
 
     def tail(self, secrets: Collection[str]) -> str:
         text = mask(self.data.decode(errors="replace"), secrets)
-        lines = (printable(line, _TAIL) for line in text.splitlines())
-        return " | ".join(" ".join(line.split()) for line in lines if line.strip())[-300:]
+        # Again, for a secret that colours had split.
+        text = mask("\n".join(printable(line, _TAIL) for line in text.splitlines()), secrets)
+        return " | ".join(" ".join(x.split()) for x in text.split("\n") if x.strip())[-300:]

@@ -172,6 +172,7 @@ async def test_an_install_that_the_daemon_carries_on_is_awaited(app, device, ser
         ({"key": "absent.pem"}, "absent.pem is missing"),
         ({"daemon_socket": "sockinstctrl", "key": None, "hardware": None}, "no SWUpdate daemon"),
         ({"running_slot": ["echo", "/dev/sda2"]}, "it must print A or B"),
+        ({"running_slot": ["cat", "client-secret"]}, 'printed "***"'),
     ],
 )
 async def test_a_broken_setup_is_found_before_the_download(device, server, keys, cause):

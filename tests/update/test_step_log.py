@@ -65,6 +65,25 @@ async def test_no_secret_reaches_the_log_the_history_or_the_server(device, serve
         assert file.read_text().strip() not in text
 
 
+@pytest.mark.parametrize(
+    "command",
+    [("run", "--once"), ("check", "--dry-run"), ("doctor", "--json"), ("modules",)],
+    ids=" ".join,
+)
+async def test_no_secret_comes_from_a_probe_outside_an_update(device, server, command):
+    file = device.folder / device.settings["server"]["auth"]["client_secret_file"]
+    probe = sh(f'echo "refused $(cat {file}) $BUS_TOKEN" >&2; exit 1')
+    device.add_command("gw", version_command=probe)
+    device.modules["pumps"] = {"type": "pump", "discover": probe}
+
+    result = await device.cli(*command, env={"BUS_TOKEN": "hunter22"})
+
+    told = result.stdout + result.stderr + json.dumps(server.system_reports)
+    assert "refused *** ***" in told
+    assert "hunter22" not in told
+    assert file.read_text().strip() not in told
+
+
 async def test_a_log_that_cannot_be_written_fails_no_update(device, server):
     device.add_command("gw")
     device.state.mkdir()

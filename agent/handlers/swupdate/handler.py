@@ -30,6 +30,7 @@ from agent.handlers.swupdate.markers import Markers
 from agent.handlers.swupdate.tool import Selection, Swupdate, ToolOptions
 from agent.host import files
 from agent.host.commands import fill, run_probe, run_step, sync_everything
+from agent.host.masking import hidden_secrets, mask
 
 _SLOT_KEYS = ("running_slot", "next_slot", "activate", "mark_good")
 _IN_PLACE_KEYS = ("select", "backup", "rollback", "initial_artifact", "reboot")
@@ -157,7 +158,8 @@ class _Slotted:
         name = output.decode(errors="replace").strip()
         if name and name not in self._selections:
             names = " or ".join(self._selections)
-            raise StepError(f'{key} printed "{printable(name, 60)}"; it must print {names}')
+            shown = printable(mask(name, await hidden_secrets()), 60)
+            raise StepError(f'{key} printed "{shown}"; it must print {names}')
         return name or None
 
     async def _tell(self, job: Job, command: tuple[str, ...], slot: str) -> None:
