@@ -4,15 +4,20 @@ import asyncio
 import itertools
 import json
 import sys
-from contextlib import ExitStack, closing
+import threading
+from contextlib import ExitStack, closing, suppress
+from functools import partial
 
 import pytest
+from smp.image_management import ImageStatesReadRequest
 
 from agent.daemon.configuration import read_configuration
 from agent.domain.errors import Cause, ConfigError, WaitError
 from agent.handlers.mcuboot import McubootHandler
+from agent.handlers.mcuboot.device import Device
 from agent.handlers.mcuboot.image import read_firmware
 from agent.handlers.mcuboot.link import Link
+from agent.handlers.mcuboot.options import SerialPort
 from agent.simulator import Image
 from tests.handlers.outcomes import (
     Crash,
@@ -367,6 +372,79 @@ async def test_discovered_devices_go_together_or_not_at_all(device, server):
 
         assert_succeeded(await update(device, server, for_all))
         assert [rig.version() for rig in rigs] == [NEW] * 3
+
+
+@pytest.fixture
+def pumps(device):
+    """Two on serial lines and two on UDP, in one team."""
+    device.add("gw")
+    with ExitStack() as stack:
+        rigs = [stack.enter_context(McubootRig(device, f"pump-{n}")) for n in range(4)]
+        for rig in rigs:
+            rig.table.update(type="pump", parallel=4, request_timeout="30s")
+        for rig in rigs[2:]:
+            listener = stack.enter_context(closing(UdpServer(rig.mcu)))
+            rig.table.update(port=None, address=listener.address)
+        yield rigs
+
+
+def meet_at(rigs, *names):
+    """Each device holds back its first answer of each kind until all have been asked."""
+    barriers = {name: threading.Barrier(len(rigs), timeout=20) for name in names}
+    met = []
+
+    def meddle(name, rig):
+        if name in barriers and (name, rig.id) not in met:
+            with suppress(threading.BrokenBarrierError):
+                barriers[name].wait()
+                met.append((name, rig.id))
+
+    for rig in rigs:
+        rig.mcu.meddle = partial(meddle, rig=rig)
+    return met
+
+
+async def test_devices_are_probed_flashed_and_reset_side_by_side(pumps, device, server):
+    met = meet_at(pumps, "list", "upload", "reset")
+
+    assert_succeeded(await update(device, server, Image("attribute.type==pump", GOOD, NEW)))
+
+    assert len(met) == 3 * 4
+    assert [rig.version() for rig in pumps] == [NEW] * 4
+    assert [rig.mcu.requests.count("reset") for rig in pumps] == [1] * 4
+
+
+async def test_one_refusal_among_devices_side_by_side_takes_all_back(pumps, device, server):
+    meet_at(pumps, "upload")
+    first, meet = pumps[0].mcu, pumps[0].mcu.meddle
+
+    def spoil(name):
+        if name == "test":
+            first.store(other=first.state["other"] | {"sound": False})
+        meet(name)
+
+    first.meddle = spoil
+
+    entry = await update(device, server, Image("attribute.type==pump", GOOD, NEW))
+
+    assert_failed(entry, Cause.INSTALL, "pump-0")
+    assert [rig.version() for rig in pumps] == [OLD] * 4
+    # A trial and a revert: the installs that were running ended before the rollback.
+    assert [rig.mcu.requests.count("reset") for rig in pumps[1:]] == [2] * 3
+    assert not any("confirm" in rig.mcu.requests for rig in pumps)
+
+
+async def test_requests_to_other_devices_do_not_make_an_old_answer_fit(rig):
+    rig.mcu.meddle = lambda name: "echo"
+    link = Link(SerialPort(rig.port, 115200), timeout=30, patience=0)
+    try:
+        assert (await Device(link, "mcu").slots()).running.version == OLD
+        rig.mcu.program(GOOD)
+        for _ in range(254):  # the library's one counter has then gone round
+            ImageStatesReadRequest()
+        assert (await Device(link, "mcu").slots()).running.version == NEW
+    finally:
+        await link.close()
 
 
 async def test_two_modules_cannot_share_a_device(rig, run, device):

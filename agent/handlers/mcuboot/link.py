@@ -5,6 +5,7 @@ import logging
 import struct
 import termios
 import time
+from collections import Counter
 from contextlib import suppress
 from typing import Any
 
@@ -39,6 +40,10 @@ _GARBLED = (
     struct.error,
 )
 
+# Requests so far, by place. The library numbers those to all devices with one 8-bit counter, so
+# side by side, a late answer could bear the number of its device's next request.
+_sent: Counter[object] = Counter()
+
 # The errors say what matters; the library's own lines would bypass the agent's log.
 for _name in ("smp", "smpclient"):
     logging.getLogger(_name).setLevel(logging.CRITICAL)
@@ -58,6 +63,7 @@ class Link:
     def __init__(self, place: SerialPort | UdpAddress, timeout: float, patience: float) -> None:
         self.place, self.timeout, self.patience = place, timeout, patience
         self._is_open = False
+        self._last: Request | None = None
         self.transport: SMPSerialTransport | SMPUDPTransport = (
             SMPSerialTransport(baudrate=place.baudrate, write_timeout=timeout, exclusive=True)
             if isinstance(place, SerialPort)
@@ -76,12 +82,12 @@ class Link:
                     raise
 
     async def ask_once(self, request: Request) -> Reply:
-        began = time.monotonic()
+        began, frame = time.monotonic(), self._numbered(request)
         try:
             await self._open()
             async with asyncio.timeout(self.timeout):
-                await self.transport.send(request.BYTES)
-                reply = await self._receive(request.BYTES)
+                await self.transport.send(frame)
+                reply = await self._receive(frame)
         except TimeoutError:
             reason = "check its cable and its power" if self._is_open else self._why_closed()
         except _BROKEN as error:
@@ -102,6 +108,13 @@ class Link:
             self._is_open = False
             with suppress(*_BROKEN):
                 await self.transport.disconnect()
+
+    def _numbered(self, request: Request) -> bytes:
+        """A repeated request keeps its number, so that a slow answer still counts."""
+        if request is not self._last:
+            self._last = request
+            _sent[self.place] += 1
+        return request.BYTES[:6] + bytes([_sent[self.place] % 256]) + request.BYTES[7:]
 
     async def _open(self) -> None:
         if self._is_open:
