@@ -92,8 +92,10 @@ async def is_way_back(initial: Path | None, request: Request) -> bool:
         return False
     if request.running is None:
         return True
-    hashes = [await asyncio.to_thread(hash_of, initial, d.algorithm) for d in request.running]
-    return len(hashes) == 1 and hashes[0] == request.running[0].hex
+    if len(request.running) != 1:
+        return False
+    (digest,) = request.running
+    return await asyncio.to_thread(hash_of, initial, digest.algorithm) == digest.hex
 
 
 def note_doubtful_way_back(job: Job, initial: Path | None) -> None:
