@@ -15,7 +15,8 @@ UNKNOWN_VERSION = "unknown"
 NOT_INSTALLED = "0"  # of a package: older than any real version, in recipe queries too
 MAX_MODULES = 10_000
 FAULT_ATTRIBUTE = "agentFault"
-_MAX_FAULT_LENGTH = 128  # as much as hawkBit takes
+# hawkBit's limits. Those of the Install API are not published, so these stand in for them.
+MAX_ATTRIBUTES, MAX_ATTRIBUTE_LENGTH = 100, 128
 
 Argv = tuple[str, ...]
 LetterCase = Literal["exact", "ignore"]
@@ -155,7 +156,7 @@ class System:
         """With its faults in an attribute of the gateway, which every kind of server shows."""
         if not (faults := [*filter(None, [trouble]), *(fault.message for fault in self.faults)]):
             return self
-        told = {FAULT_ATTRIBUTE: printable("; ".join(faults), _MAX_FAULT_LENGTH)}
+        told = {FAULT_ATTRIBUTE: printable("; ".join(faults), MAX_ATTRIBUTE_LENGTH)}
         gateway = replace(self.gateway, attributes=self.gateway.attributes | told)
         return replace(
             self, modules=tuple(gateway if m.id == gateway.id else m for m in self.modules)

@@ -9,13 +9,11 @@ from pathlib import Path
 
 from agent.backends.hawkbit.api import Controller
 from agent.domain.errors import ReportRefusedError, TryLaterError
-from agent.domain.system import System
+from agent.domain.system import MAX_ATTRIBUTE_LENGTH, MAX_ATTRIBUTES, System
 from agent.domain.text import printable
 from agent.host.files import write_durably
 from agent.host.logs import log
 
-MAX_ATTRIBUTES = 100
-MAX_LENGTH = 128
 # One character outside hawkBit's set makes it refuse the whole message.
 _FORBIDDEN = re.compile(r"[^ -_a-}]")
 
@@ -29,8 +27,8 @@ def describe_system(system: System) -> tuple[dict[str, str], list[str]]:
     # An attribute named like a key of the module wins here: the fleet's filters depend on it.
     given = sorted(gateway.flat_attributes().items())
     wanted = own | {key: value for key, value in given if key != "sw_version"}
-    keys = [k for k in wanted if 0 < len(k) <= MAX_LENGTH and not _FORBIDDEN.search(k)]
-    data = {key: _FORBIDDEN.sub("?", wanted[key][:MAX_LENGTH]) for key in keys[:MAX_ATTRIBUTES]}
+    keys = [k for k in wanted if 0 < len(k) <= MAX_ATTRIBUTE_LENGTH and not _FORBIDDEN.search(k)]
+    data = {k: _FORBIDDEN.sub("?", wanted[k][:MAX_ATTRIBUTE_LENGTH]) for k in keys[:MAX_ATTRIBUTES]}
     return data, [key for key in wanted if key not in data]
 
 

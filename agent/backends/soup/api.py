@@ -20,7 +20,7 @@ from agent.backends.soup import dialect, hal, misnamed, wire
 from agent.config.server import ServerConfig
 from agent.domain.errors import ConfigError, ReportRefusedError
 from agent.domain.report import MAX_MESSAGE_LENGTH, MAX_MESSAGES, UpdateReport
-from agent.domain.system import FAULT_ATTRIBUTE, System
+from agent.domain.system import FAULT_ATTRIBUTE, MAX_ATTRIBUTE_LENGTH, MAX_ATTRIBUTES, System
 from agent.domain.text import describe_size, printable
 from agent.host.http.client import HttpClient
 from agent.host.http.failures import REFUSED_FOR_GOOD, TooLargeError, UnusableReplyError
@@ -34,9 +34,6 @@ MAX_COLLECTION = 16 * 1024 * 1024
 MAX_ITEMS = 50_000
 MAX_COLLECTION_VALUES = 1_000_000  # parsed JSON can take thirty times the memory of its text
 MAX_PAGES = 900  # fewer than a minute's requests, so that an endless list fails at once
-
-# hawkBit's limits for attributes. Those of the Install API are not published.
-_SAFE_COUNT, _SAFE_LENGTH = 100, 128
 
 _PAGING = {wire.PAGE_SIZE_PARAMETER: str(wire.MAX_PAGE_SIZE)}
 _WRONG_ROUTE = (404, 405)
@@ -303,5 +300,5 @@ async def open_api(server: ServerConfig) -> AsyncIterator[InstallApi]:
 
 def _shortened(values: Mapping[str, str]) -> Mapping[str, str]:
     keys = sorted(values, key=lambda key: key not in ("id", "type", "version", FAULT_ATTRIBUTE))
-    kept = [key for key in keys if len(key) <= _SAFE_LENGTH][:_SAFE_COUNT]
-    return {key: values[key][:_SAFE_LENGTH] for key in kept}
+    kept = [key for key in keys if len(key) <= MAX_ATTRIBUTE_LENGTH][:MAX_ATTRIBUTES]
+    return {key: values[key][:MAX_ATTRIBUTE_LENGTH] for key in kept}
