@@ -11,6 +11,7 @@ from agent.config.model import Config
 from agent.daemon.configuration import read_configuration
 from agent.doctor import device
 from agent.doctor.finding import Finding, Result, from_error
+from agent.doctor.first_steps import first_steps
 from agent.doctor.modules import check_handlers, check_inventory
 from agent.doctor.server import check_server
 from agent.domain.errors import AgentError, ConfigError
@@ -26,8 +27,10 @@ async def examine(config_path: Path) -> AsyncIterator[Finding]:
     try:
         config = await asyncio.to_thread(read_configuration, config_path)
     except ConfigError as error:
-        for line in str(error).splitlines():
-            yield from_error("configuration", line, "mend the file, or name another with --config")
+        cure = "mend the file, or name another with --config"
+        faults = [from_error("configuration", line, cure) for line in str(error).splitlines()]
+        for finding in await asyncio.to_thread(list, first_steps(config_path)) or faults:
+            yield finding
         yield Finding("others", Result.SKIPPED, "the other checks need the configuration")
         return
     yield Finding("configuration", Result.OK, f"{config_path} is valid")

@@ -1,8 +1,10 @@
 import os
+import re
 import shutil
 import ssl
 import time
 from email.utils import formatdate
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -66,6 +68,25 @@ async def test_a_broken_configuration_is_a_finding(device):
     assert result.code == 2
     assert fault.split()[:2] == ["fault", "configuration"]
     assert cure.strip() == 'cure: did you mean "poll_interval"?'
+
+
+async def test_the_untouched_sample_gets_a_list_of_what_to_fill_in(tmp_path):
+    packaging = Path(__file__).parents[2] / "packaging"
+    (tmp_path / "conf.d").mkdir()
+    shutil.copy(packaging / "00-package.toml", tmp_path / "conf.d")
+    path = Path(shutil.copy(packaging / "agent.toml", tmp_path))
+
+    first, *steps, _ = findings = [finding async for finding in examine(path)]
+
+    assert (exit_code(findings), first.message) == (2, f"{path} is not filled in yet")
+    assert (packaging.parent / "docs" / re.search(r"\S+\.md", first.cure)[0]).exists()
+    keys = ["gateway_id", "modules", "trust", "server"]
+    assert [step.message.split()[0] for step in steps] == keys
+    assert all(key in step.cure for key, step in zip(keys, steps, strict=True))
+
+    path.write_text('gatewayid = "gw"')
+    first, *_ = [finding async for finding in examine(path)]
+    assert first.cure == 'did you mean "gateway_id"?'
 
 
 async def test_every_fault_on_the_device_is_found_in_one_run(device):
