@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from agent.domain.decide import CANCEL_AS_ASKED
+from agent.domain.decide import cancel_as_asked
 from agent.domain.errors import AgentError
 from agent.domain.memory import Memory
 from agent.domain.text import describe_release, printable
@@ -80,7 +80,7 @@ class Steering:
     async def settle(self) -> None:
         """Where no round runs or follows: end a canceled update that has touched nothing."""
         if (update := await self.recorder.untouched()) and update.progress.cancel:
-            await self.recorder.end(update, CANCEL_AS_ASKED)
+            await self.recorder.end(update, cancel_as_asked(update))
 
     async def _open_update(self, recipe: str | None, refusal: str) -> Update:
         update = await self.recorder.current()

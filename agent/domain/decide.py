@@ -20,15 +20,15 @@ from agent.domain.policy import Hold, Policy
 from agent.domain.recipe import Recipe
 from agent.domain.releases import refusal_as_older
 from agent.domain.system import System
-from agent.domain.transaction import CANCELED_BY_OPERATOR
+from agent.domain.transaction import WITHDRAWN, cancellation
 from agent.domain.update import Failure, Phase, Update
 
 MAX_UNDELIVERED = 1000
 _MAX_PLANS_IN_A_ROUND = 3
 _MAX_INSTALLS = 3  # of one recipe, on a module that keeps falling back
 _IS_REFUSED = " is refused: "
+_BREAKING_OFF = "the stream keeps breaking off, so it pauses; `soup-agent retry` begins it now"
 _PAUSED = "updates are paused; `soup-agent resume` goes on"
-WITHDRAWN = "the server withdrew or replaced the offer"
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Situation:
     memory: Memory = field(default_factory=Memory)
     policy: Policy = field(default_factory=Policy)
     now: float | None = None  # None while the clock is not set
+    clock: float = 0  # the same, set or not
     carrier_hold: Hold | None = None  # while the modem is being upgraded
     unmounted: str | None = None  # why the open update's targets cannot be reached
     undelivered: int = 0  # final reports
@@ -92,7 +93,8 @@ class Decision:
     seconds: float | None = None  # when to look again, if before the next poll
 
 
-CANCEL_AS_ASKED = Decision(Do.END, CANCELED_BY_OPERATOR.message, verdict=Result.FAILED)
+def cancel_as_asked(update: Update) -> Decision:
+    return Decision(Do.END, cancellation(update).message, verdict=Result.FAILED)
 
 
 def decide(situation: Situation) -> Decision:
@@ -109,7 +111,7 @@ def decide_before_poll(update: Update, source: Source, gateway_id: str) -> Decis
     if (original := update.plan.gateway.id) != gateway_id:
         return Decision(Do.DROP, f"it was meant for the gateway {original}", report=False)
     if update.progress.cancel:
-        return CANCEL_AS_ASKED
+        return cancel_as_asked(update)
     if not source.repeats_offer:
         return Decision(Do.DROP, f"the {source.name}'s installation did not begin", report=False)
     return None
@@ -227,7 +229,7 @@ def _check_open_update(situation: Situation, update: Update) -> Decision | None:
     """None if it stands: the source, the action and the recipe are its own, and its plan fits."""
     source, recipe = situation.source, situation.recipe
     if update.progress.cancel:
-        return CANCEL_AS_ASKED
+        return cancel_as_asked(update)
     same_action = source.name == update.source and situation.has_offer(update.offer)
     if not same_action and not source.repeats_offer:
         # Even if the bundle then installs nothing. The server is not told, so it still makes its
@@ -276,6 +278,9 @@ def _go_on(situation: Situation, update: Update) -> Decision:
         return Decision(Do.REPORT_DOWNLOADED, f"{name} is downloaded; the server asks for no more")
     if situation.memory.paused:
         return Decision(Do.WAIT, _PAUSED)
+    pause = situation.memory.stream_breaks.pause_left(update.plan.streamed, situation.clock)
+    if pause and not on_site:
+        return Decision(Do.WAIT, _BREAKING_OFF, seconds=pause)
 
     if not fetched:
         if lacks_consent and (policy.consent == "download" or offer.asks_consent):

@@ -14,6 +14,7 @@ from agent.domain.recipe import Digest, Recipe
 from agent.domain.releases import Release
 from agent.domain.repair import Repair, after_failed_try
 from agent.domain.software import Software
+from agent.domain.stream import Breaks
 from agent.domain.system import MAX_MODULES, UNKNOWN_VERSION, Module, System
 from agent.domain.text import differs
 from agent.domain.update import Phase, Update
@@ -77,6 +78,7 @@ class Memory:
     # By module: the recipe that it last got, and how often in a row.
     installs: dict[str, tuple[str, int]] = field(default_factory=dict)
     resending: Spacing = field(default_factory=Spacing)  # of the reports that were refused
+    stream_breaks: Breaks = field(default_factory=Breaks)
     versions_lost: bool = False  # configured versions can no longer be believed
     unhandled_loss: str | None = None  # what happened to the previous database
     decision: str | None = None  # the reason of the latest one, for `status`
@@ -129,6 +131,7 @@ class Memory:
             repairs=tuple(repair.afresh() for repair in self.repairs),
             installs={},
             resending=Spacing(),
+            stream_breaks=Breaks(),
             decision=None,
         )
 
@@ -161,7 +164,7 @@ class Memory:
         if progress.repair and self.repairs:
             return memory._after_repair(update)
         if _wrote_slot(update):
-            memory = memory._without_old_slot()
+            memory = memory._without_other_slot()
         return memory._blocked_by(update) if update.phase is Phase.INCONSISTENT else memory
 
     def _with_verdict(self, update: Update, result: Result, system: System | None) -> "Memory":
@@ -226,9 +229,9 @@ class Memory:
         blocked = self.blocked if doubtful else None
         return replace(self, blocked=blocked, doubtful=doubtful, repairs=repairs, kept_backups=kept)
 
-    def _without_old_slot(self) -> "Memory":
-        """The slot that an earlier update would go back to may now hold a later one's image."""
-        lost = {repair.update.id for repair in self.repairs if repair.needs_old_slot}
+    def _without_other_slot(self) -> "Memory":
+        """The slot that a repair would switch to may now hold a later update's image."""
+        lost = {repair.update.id for repair in self.repairs if repair.needs_other_slot}
         return replace(
             self,
             repairs=tuple(repair for repair in self.repairs if repair.update.id not in lost),

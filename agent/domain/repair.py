@@ -13,7 +13,7 @@ from agent.domain.errors import Cause, StepError
 from agent.domain.patience import Spacing
 from agent.domain.plan import Change, Plan
 from agent.domain.recipe import Artifact
-from agent.domain.steps import CHECKS, SCRIPTS, Action, Step, forward_steps, indexes_of
+from agent.domain.steps import ARM, CHECKS, SCRIPTS, Action, Step, forward_steps, indexes_of
 from agent.domain.system import Module
 from agent.domain.transaction import Boot
 from agent.domain.update import Phase, Progress, Update
@@ -57,10 +57,11 @@ class Repair:
         return not self.update.progress.begun and self.cause is not Cause.STATE_LOST
 
     @property
-    def needs_old_slot(self) -> bool:
+    def needs_other_slot(self) -> bool:
+        """As it is: the old one to go back to, or a streamed one, whose image is not held."""
         plan, progress = self.update.plan, self.update.progress
         in_doubt = plan.slot is not None and plan.module(plan.slot).id in progress.doubtful
-        return in_doubt and bool(progress.begun)
+        return in_doubt and bool(progress.begun or plan.streamed)
 
     @property
     def files(self) -> list[Artifact]:
@@ -224,8 +225,6 @@ def _finish_commit(
     fell = any(shows[n] is _Shows.OLD for n in again)
     if fell and repair.reinstalls >= MAX_REINSTALLS:
         return repair, None
-    if plan.streamed and plan.slot in again:  # its image is not held
-        return repair, None
     if not all(_may_flash(repair, plan.changes[n], shows[n]) for n in again):
         return repair, None
     counted = replace(
@@ -250,7 +249,9 @@ def _forward(
         if action is Action.INSTALL and index is not None and index in installed:
             stays = index not in again or plan.changes[index].traits.irreversible
             undo = [] if stays else [Action.ROLLBACK]
-            steps += [replace(step, action=own) for own in (*undo, action)]
+            steps += [replace(step, action=own) for own in undo]
+            # A streamed image is held only by its slot, where it has passed every check.
+            steps.append(ARM if plan.changes[index].traits.streams else step)
         elif action in (Action.INSTALL, Action.BACKUP, *SCRIPTS):
             continue
         elif index is None or (action is Action.CLEANUP and index in known):

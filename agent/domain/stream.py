@@ -4,14 +4,17 @@ A streamed slot is written before anything else is done. So a stream that cannot
 and its update goes back to waiting, like one whose download has stalled.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from agent.domain.errors import WaitError
+from agent.domain.recipe import Artifact, Digest
 
 Sink = Callable[[bytes], Awaitable[None]]
 
 _WORTH_WAITING = 10  # times as long as the stream has run
+_LONGEST_PAUSE = 24 * 3600
 
 
 class StreamHaltedError(WaitError):
@@ -48,3 +51,24 @@ class Stream(Protocol):
 def patience_in_outage(streamed_for: float, timeout: float) -> float:
     """How long the tool is kept waiting. It cannot resume, so giving up loses what it was sent."""
     return min(_WORTH_WAITING * streamed_for, timeout)
+
+
+@dataclass(frozen=True)
+class Breaks:
+    """What the broken streams of one image have cost. Each restart writes the slot from zero."""
+
+    image: Digest | None = None
+    lost: float = 0  # seconds of streaming, in all
+    latest: float = 0  # on the wall clock, since the next round may be another process's
+    pause: float = 0
+
+    def after(self, image: Digest, streamed_for: float, now: float) -> "Breaks":
+        """The first restart is free. Then the pauses more than double, and dear tries grow them."""
+        before = self if image == self.image else Breaks()
+        pause = min(2 * (before.pause + before.lost), _LONGEST_PAUSE)
+        return Breaks(image, before.lost + streamed_for, now, pause)
+
+    def pause_left(self, streamed: Sequence[Artifact], now: float) -> float:
+        """A clock that is set back ends the pause, which it could otherwise stretch for years."""
+        applies = now >= self.latest and any(file.digest == self.image for file in streamed)
+        return max(0, self.latest + self.pause - now) if applies else 0

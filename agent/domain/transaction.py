@@ -29,7 +29,7 @@ MAX_TRIES = 3
 MAX_TRIES_WITHOUT_ROLLBACK = 10
 _MAX_NOTES = 20
 
-CANCELED_BY_OPERATOR = Failure(Cause.CANCELED, "canceled by the operator")
+WITHDRAWN = "the server withdrew or replaced the offer"
 
 _PHASES = {
     Action.REBOOT: Phase.REBOOTING,
@@ -118,7 +118,12 @@ def next_move(update: Update, boot: Boot, running: Collection[int] = ()) -> Step
 def why_halted(update: Update) -> Failure | None:
     """While there is a reason, nothing new starts and nothing is tried again."""
     canceled = update.progress.cancel and _can_roll_back(update)
-    return update.progress.failing or (CANCELED_BY_OPERATOR if canceled else None)
+    return update.progress.failing or (cancellation(update) if canceled else None)
+
+
+def cancellation(update: Update) -> Failure:
+    reason = WITHDRAWN if update.progress.withdrawn else "canceled by the operator"
+    return Failure(Cause.CANCELED, reason)
 
 
 def begin(update: Update, boot: Boot, at: int) -> None:

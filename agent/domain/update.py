@@ -60,6 +60,7 @@ class Progress:
     approved: bool = False
     downloaded: bool = False
     cancel: bool = False
+    withdrawn: bool = False  # the cancel is the server's
     waiting_for: str = ""
 
     cursor: int = 0  # into the update's steps: the first that has not ended

@@ -102,7 +102,7 @@ class Applier:
         """The server's cancellation counts as the operator's, unless it comes too late."""
         if heeded := rules.may_cancel(update) and not update.progress.cancel:
             log.info("the server has canceled the update")
-            await self.recorder.save(update, cancel=True)
+            await self.recorder.save(update, cancel=True, withdrawn=True)
             self.interrupts.nudged.set()
         return heeded
 

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from agent.domain.backend import Backend, Canceling, Offer
-from agent.domain.decide import WITHDRAWN
 from agent.domain.errors import AgentError, UpdateError
 from agent.domain.memory import Memory
 from agent.domain.outcome import waiting_report
@@ -15,7 +14,7 @@ from agent.domain.plan import Plan
 from agent.domain.recipe import Recipe
 from agent.domain.system import UNKNOWN_VERSION, Module, System
 from agent.domain.text import differs
-from agent.domain.transaction import add_note, is_only_streamed
+from agent.domain.transaction import is_only_streamed
 from agent.domain.update import UNTOUCHED, Phase, Update
 from agent.host.logs import log
 from agent.store.journal import Journal, Known, read_known, read_update
@@ -38,10 +37,7 @@ class Contact:
             return await server.is_canceled(update.offer)
         system = await self.inventory.collect(await self._known())
         offer = await server.poll(_without_claims(system, update).as_reported(trouble))
-        if not _is_held(update) or await _stands(server, offer, update):
-            return False
-        add_note(update, WITHDRAWN)
-        return True
+        return _is_held(update) and not await _stands(server, offer, update)
 
     async def tell_of_trouble(self, server: Backend, trouble: str) -> None:
         """A local fault keeps the agent from acting, maybe even from reading its state."""

@@ -23,6 +23,7 @@ class Interrupts:
         # No module is being changed, so work may be canceled wherever it is.
         self.safe = asyncio.Event()
         self.safe.set()
+        self.awaiting_safety = 0  # how many wait for that. A stream gives way to them
         self._hold = "", 0.0, 0.0  # why, since when and until when, in monotonic time
 
     def stop(self) -> None:
@@ -59,8 +60,12 @@ class Interrupts:
 
         async def safe_point() -> None:
             await event.wait()
-            while not self.safe.is_set():
-                await self.safe.wait()
+            self.awaiting_safety += 1
+            try:
+                while not self.safe.is_set():
+                    await self.safe.wait()
+            finally:
+                self.awaiting_safety -= 1
 
         task = await race(work, safe_point())
         if task.cancelled():

@@ -61,6 +61,7 @@ class Observer:
             undelivered=await self.journal.undelivered(),
             policy=self.policy,
             now=time_if_set(),
+            clock=time.time(),
             carrier_hold=self.interrupts.install_hold(),
         )
 

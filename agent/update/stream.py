@@ -1,6 +1,7 @@
 """Leads an image from its source to a slot's handler, and takes the update back if that halts."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from agent.artifacts.bandwidth import Pacer
 from agent.artifacts.download import Link
 from agent.artifacts.shortcuts import older_versions
 from agent.artifacts.threads import in_thread
-from agent.domain.backend import Backend, Canceling
+from agent.domain.backend import Backend, Canceling, Source
 from agent.domain.decide import Situation, hold_on_downtime
 from agent.domain.errors import (
     Cause,
@@ -34,7 +35,7 @@ from agent.update.interrupts import Interrupts
 from agent.update.observe import Observer
 from agent.update.recorder import Recorder
 from agent.update.storage import Storage
-from agent.update.streamable import fits, stored_instead
+from agent.update.streamable import fits, stored_instead, tool_vouches
 from agent.update.workspace import remove_workspaces
 
 if TYPE_CHECKING:
@@ -42,8 +43,24 @@ if TYPE_CHECKING:
     from agent.artifacts.stream.pieces import Pieces
 
 _LOOK = 0.25  # seconds between looks for a stop, a cancel or a pause
+_CHANGED = "the offer has changed"
 
 _Halted = asyncio.Future[StreamHaltedError]
+
+
+@dataclass
+class _Flow:
+    """The time from a stream's first bytes to its latest."""
+
+    show: Callable[[Artifact, int], None]
+    seconds: float = 0
+    _began: float | None = None
+
+    def note(self, artifact: Artifact, done: int) -> None:
+        now = time.monotonic()
+        self._began = self._began or now
+        self.seconds = now - self._began
+        self.show(artifact, done)
 
 
 @dataclass
@@ -115,6 +132,7 @@ class Streamer:
             update.phase,
             approved=before.approved,
             cancel=before.cancel,
+            withdrawn=before.withdrawn,
             first_boot=before.first_boot,
             waiting_for=str(halt),
             streams_cut=before.streams_cut,
@@ -130,17 +148,20 @@ class Streamer:
     @asynccontextmanager
     async def _streaming(self, update: Update) -> AsyncIterator[Stream]:
         from agent.artifacts.stream.image import ImageStream
-        from agent.artifacts.stream.pieces import WrongFileError
 
         if self._asked is None:
             raise StreamHaltedError("the stream was interrupted", decide_again=True)
         (backend, situation), change = self._asked, update.plan.changes[0]
         (artifact,), activity = change.image.artifacts, self.recorder.activity
         limit = None if backend.source.on_site else self.bandwidth_limit
-        link = Link(backend, self.retry, Pacer(limit) if limit else None, activity.fetched, 0)
+        flow = _Flow(activity.fetched)
+        link = Link(backend, self.retry, Pacer(limit) if limit else None, flow.note, 0)
         seeds = older_versions(update.plan, self.storage.folder.cache)[artifact.digest]
         try:
-            async with in_background(self._watch(update, backend, situation)) as halted:
+            async with (
+                in_background(self._watch(update, backend, situation)) as halted,
+                self._judging_breaks(backend, situation, artifact, flow, halted),
+            ):
                 open_stream = partial(
                     ImageStream,
                     artifact,
@@ -151,14 +172,34 @@ class Streamer:
                 )
                 pieces = await self._index(artifact, link, halted)
                 activity.track([artifact])
-                yield open_stream(pieces or await self._without_index(change, open_stream))
-        except UpdateError as error:
-            # To wait for a file that only its end shows to be wrong would fetch it at each poll.
-            if backend.source.plain_folder and not isinstance(error, WrongFileError):
-                raise StreamHaltedError(f"the upload is not complete: {error}") from None
-            raise
+                pieces = pieces or await self._without_index(change, backend.source, open_stream)
+                yield open_stream(pieces)
         finally:
             activity.track([])
+
+    @asynccontextmanager
+    async def _judging_breaks(
+        self, backend: Backend, situation: Situation, image: Artifact, flow: _Flow, halted: _Halted
+    ) -> AsyncIterator[None]:
+        """Tells a wait from a failure, and notes what the link or the server has cost."""
+        try:
+            yield
+        except (StreamHaltedError, UpdateError) as error:
+            halt = error
+            if isinstance(error, UpdateError):
+                if await self._is_withdrawn(backend, situation):  # its files go with it
+                    raise StreamHaltedError(_CHANGED, decide_again=True) from None
+                if not backend.source.plain_folder:
+                    raise
+                halt = StreamHaltedError(f"the upload is not complete: {error}")
+            asked_for = halted.done() or isinstance(halt, CannotStreamError)
+            if flow.seconds and not asked_for and not backend.source.on_site:
+                cost = image.digest, flow.seconds, time.time()
+                with suppress(TryLaterError):  # the halt must reach the handler's rollback
+                    await self.storage.journal.remember(
+                        lambda m: replace(m, stream_breaks=m.stream_breaks.after(*cost))
+                    )
+            raise halt from None
 
     async def _index(self, artifact: Artifact, link: Link, halted: _Halted) -> "Pieces | None":
         from agent.artifacts.chunks.index import MAX_INDEX, Index
@@ -181,7 +222,7 @@ class Streamer:
             raise StreamHaltedError(str(error)) from None
 
     async def _without_index(
-        self, change: Change, open_stream: Callable[["Pieces"], "ImageStream"]
+        self, change: Change, source: Source, open_stream: Callable[["Pieces"], "ImageStream"]
     ) -> "Pieces":
         from agent.artifacts.stream.pieces import FirstReading, Unchecked
 
@@ -191,7 +232,7 @@ class Streamer:
             cache, state_dir = self.storage.cache, self.storage.folder.path
             if artifact.chunks and await fits([artifact], cache, state_dir):
                 raise CannotStreamError("its chunk index cannot be used")
-            if change.traits.checks_stream:
+            if tool_vouches(change, source):
                 return Unchecked(artifact.size)
             log.info("reading the image twice, for want of a chunk index", file=artifact.filename)
             await open_stream(reading := FirstReading(artifact, artifact.size)).skim()
@@ -203,10 +244,12 @@ class Streamer:
         self, update: Update, backend: Backend, situation: Situation
     ) -> StreamHaltedError:
         """Returns once there is a reason to halt. A stream may take hours."""
-        async with in_background(self._await_withdrawal(update, backend, situation)) as withdrawn:
+        async with in_background(self._await_withdrawal(backend, situation)) as withdrawn:
             while not self.interrupts.stopping.is_set():
+                if self.interrupts.awaiting_safety:
+                    return StreamHaltedError("the stream has made way for a bundle or a reload")
                 if withdrawn.done():
-                    return StreamHaltedError("the offer has changed", decide_again=True)
+                    return StreamHaltedError(_CHANGED, decide_again=True)
                 if update.progress.cancel:
                     return StreamHaltedError("the update is canceled", decide_again=True)
                 with suppress(TryLaterError):
@@ -215,14 +258,19 @@ class Streamer:
                 await asyncio.sleep(_LOOK)
         return StreamHaltedError("stopped; the next start begins the stream anew")
 
-    async def _await_withdrawal(
-        self, update: Update, backend: Backend, situation: Situation
-    ) -> None:
+    async def _await_withdrawal(self, backend: Backend, situation: Situation) -> None:
         if isinstance(backend, Canceling) or not backend.source.repeats_offer:
             await asyncio.Event().wait()  # a cancellation reaches `progress.cancel`
         while True:
             await asyncio.sleep(backend.poll_interval)
-            with suppress(TryLaterError, ConfigError):
-                now = await self.observer.poll_again(backend, situation)
-                if now.objection or not now.has_offer(update.offer):
-                    return
+            if await self._is_withdrawn(backend, situation):
+                return
+
+    async def _is_withdrawn(self, backend: Backend, situation: Situation) -> bool:
+        assert situation.offer
+        with suppress(TryLaterError, ConfigError):
+            if isinstance(backend, Canceling):  # its `poll` would accept a cancellation
+                return await backend.is_canceled(situation.offer)
+            now = await self.observer.poll_again(backend, situation)
+            return bool(now.objection) or not now.has_offer(situation.offer)
+        return False

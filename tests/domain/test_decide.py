@@ -129,6 +129,7 @@ TABLE = {
     "open": (opened(), Do.FETCH, "may be downloaded"),
     "open, unread": (opened(recipe=None), Do.READ_RECIPE, ""),
     "open, canceled": (opened(cancel=True, offer=None), Do.END, "by the operator"),
+    "server canceled": (offered(update=update(cancel=True, withdrawn=True)), Do.END, "withdrew"),
     "withdrawn": (opened(offer=None), Do.DROP, "withdrew"),
     "revoked": (opened(recipe=None, objection="revoked"), Do.DROP, "withdrew"),
     "replaced": (opened(offer=Offer("r2", "a2")), Do.DROP, "replaced"),

@@ -21,7 +21,9 @@ from tests.handlers.rigs import settle
 from tests.handlers.rigs.rauc import RaucRig, TrybootRig
 from tests.support.device import NEW, OLD, eventually, sh
 from tests.support.releases import offer, statuses
+from tests.support.scripted_http import scripted_server
 from tests.support.streams import served
+from tests.support.web_folder import WebFolder
 
 ROOT = random.Random("root").randbytes(MIB).hex()
 
@@ -157,6 +159,22 @@ async def test_a_bundle_that_cannot_be_streamed_is_stored(rig, device, site, pub
 
     assert_new(rig, await settle(device, rig))
     assert device.trace == ["streamed"] * (lack == "nbd") + ["reboot"]
+
+
+@pytest.mark.system
+async def test_a_signed_bundle_that_a_web_server_still_has_is_waited_out(rig, device, tmp_path):
+    """RAUC's signature check cannot tell it from the release's."""
+    new, previous = b"new", b""
+    while len(new) != len(previous):  # a signature's length varies by a byte or two
+        new, previous = rig.bundle("new"), rig.bundle("old")
+    web = WebFolder(tmp_path / "web")
+    async with scripted_server() as server:
+        for name, data in (web.release(NEW, gw=new) | {"files/gw.bin": previous}).items():
+            server.on(f"/{name}", data)
+        device.settings |= {"server": {"kind": "static", "url": server.url}, "trust": web.trust}
+        with pytest.raises(WaitError, match="is not complete"):
+            await device.check()
+    assert (rig.installs, rig.version()) == (0, OLD)
 
 
 class Digits:

@@ -13,14 +13,16 @@ import pytest
 from agent.artifacts.stream import outage
 from agent.domain.errors import Cause, ConfigError, NoSpaceError, WaitError
 from agent.domain.steps import ARM, forward_steps
+from agent.domain.stream import Breaks
 from agent.host.tasks import in_background
 from agent.simulator import Script
+from agent.update.interrupts import Interrupts
 from tests.artifacts.site import MIB, Reply, open_site
 from tests.handlers.outcomes import assert_failed, assert_succeeded, fail_health
 from tests.handlers.rigs import settle
 from tests.handlers.rigs.swupdate import SwupdateRig
 from tests.support.bundles import pack, release_folder
-from tests.support.device import NEW, OLD, eventually, sh
+from tests.support.device import NEW, OLD, eventually, sh, traced
 from tests.support.releases import image, offer, reported_versions, statuses
 from tests.support.scripted_http import answer, scripted_server
 from tests.support.streams import chunks_in, served, streamed_swu
@@ -242,18 +244,26 @@ async def test_swupdate_is_kept_waiting_through_an_outage(rig, device, site, pub
     assert (calls(rig).count("set-state B bad"), site.offsets[-1]) == (1, HALF)
 
 
-async def test_long_outages_are_waits_however_many(rig, device, server, site, publish, monkeypatch):
+async def test_long_outages_are_waits_however_many_and_restarts_are_spaced(
+    rig, device, server, site, publish, monkeypatch
+):
     monkeypatch.setattr(outage, "patience_in_outage", lambda streamed_for, timeout: 0)
+    after = Breaks.after
+    monkeypatch.setattr(Breaks, "after", lambda self, image, _, now: after(self, image, 3600, now))
     device.add_command("pump")
     await publish("pump")
     site.usual, site.script = DOWN, [Reply()]
-    for _ in range(4):
-        site.script += [Reply(), Reply(drop_after=HALF)]
-        with pytest.raises(WaitError, match="begin anew"):
+    for streams in (False, True, False, True):
+        site.script += [Reply(), Reply(drop_after=HALF)] * streams
+        with pytest.raises(WaitError, match="will begin anew: "):
             await device.check()
         assert_old(rig)
-    assert (statuses(server), device.trace) == ([], [])
-    site.usual = Reply()
+    site.usual, sent = Reply(), site.sent
+    with pytest.raises(WaitError, match="keeps breaking off"):
+        await device.check()
+    assert (statuses(server), device.trace, site.sent) == ([], [], sent)
+    async with device.agent() as agent:
+        await agent.steering.retry()
 
     assert_new(rig, await settle(device, rig))
 
@@ -277,6 +287,23 @@ async def test_the_stream_heeds_the_operator_and_the_server(
     assert "paused" in str(result) if how == "pause" else result["phase"] == "canceled"
     assert_old(rig)
     assert device.trace == []
+
+
+async def test_a_bundle_or_a_reload_does_not_wait_for_the_stream(rig, device, site, publish):
+    """The daemon asks in this way for both."""
+    await publish()
+    interrupts, make_way = Interrupts(), asyncio.Event()
+    async with device.agent(interrupts) as agent:
+        check = asyncio.create_task(interrupts.until_safely(make_way, agent.check()))
+        await stall(site, rig)
+        make_way.set()
+        with pytest.raises(WaitError):
+            await asyncio.wait_for(check, 30)
+        assert_old(rig)
+        site.by_name.clear()
+
+        with pytest.raises(WaitError, match="reboot"):
+            await agent.check()
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=["power cut", "stop"])
@@ -352,15 +379,19 @@ async def test_after_the_stream_a_condition_holds_the_rest_and_a_withdrawal_ends
     entry = await device.check()
 
     assert (entry["phase"], rig.next, device.trace) == ("canceled", "A", [])
-    assert "the server withdrew or replaced the offer" in entry["messages"]
+    assert entry["messages"][0] == "the server withdrew or replaced the offer"
 
 
-async def test_a_web_server_that_still_has_the_previous_image_is_waited_for(rig, device, tmp_path):
+@pytest.mark.parametrize("chunks", [True, False], ids=["index", "no index"])
+async def test_a_web_server_that_still_has_the_previous_image_is_waited_for(
+    rig, device, tmp_path, little_room, chunks
+):
     new, previous = streamed_swu(rig, ROOT), streamed_swu(rig, ROOT[::-1])
     web = WebFolder(tmp_path / "web")
     async with scripted_server() as server:
         recipe = json.loads(web.release(NEW, gw=new)["recipe.json"])
-        recipe["software"]["images"][0]["_chunks"] = chunks_in(tmp_path, server.url, new)
+        listed = chunks_in(tmp_path, server.url, new)
+        recipe["software"]["images"][0] |= {"_chunks": listed} if chunks else {}
         files = web.signed(json.dumps(recipe).encode())
         for name, data in (files | {"index": (tmp_path / "index").read_bytes()}).items():
             server.on(f"/{name}", data)
@@ -368,11 +399,36 @@ async def test_a_web_server_that_still_has_the_previous_image_is_waited_for(rig,
         retry = device.settings["server"]["retry"]
         device.settings["server"] = {"kind": "static", "url": server.url, "retry": retry}
         device.settings["trust"] = web.trust
-        with pytest.raises(WaitError, match=r"upload is not complete: .* is unchanged"):
+        with pytest.raises(WaitError, match=r"upload is not complete: .*(is unchanged|mismatch)"):
             await device.check()
         server.on("/files/gw.bin", answer(200, new, ETag='"2"'))
 
         assert_new(rig, await settle(device, rig))
+
+
+async def fall_back_after_the_commit(rig, device):
+    device.add_command("pump", commit=traced("commit"), health_timeout="1m")
+    broken = device.break_step("commit", "pump")
+    async with device.agent() as agent:
+        with pytest.raises(WaitError, match="reboot"):
+            await agent.check()
+    rig.reboot()
+    async with in_background(device.check()):
+        await eventually(lambda: "commit pump" in device.trace)
+    rig.set_bootloader("A", B="bad")
+    rig.reboot()
+    broken.unlink()
+    entry = await device.check()
+    assert (entry["phase"], entry["code"]) == ("inconsistent", Cause.FALLBACK)
+
+
+async def test_a_repair_arms_a_streamed_slot_again(rig, device, server, site, publish):
+    await publish("pump")
+    await fall_back_after_the_commit(rig, device)
+    sent = site.sent
+
+    assert_new(rig, await settle(device, rig))
+    assert (statuses(server), site.sent) == (["ERROR", "FINISHED"], sent)
 
 
 async def test_no_secret_that_swupdate_quotes_reaches_a_report(rig, device, server, publish):

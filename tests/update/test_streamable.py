@@ -12,6 +12,7 @@ from agent.domain.memory import Memory
 from agent.domain.plan import Change, Plan
 from agent.domain.recipe import Artifact, Chunks, Digest, Image, Recipe
 from agent.domain.repair import Repair
+from agent.domain.stream import Breaks
 from agent.domain.system import Module, ModuleSettings
 from agent.domain.update import Phase, Progress, Update
 from agent.update.streamable import settle_stream
@@ -30,6 +31,7 @@ ROOT = Artifact("root", 4, Digest("sha256", "2" * 64), "", chunks=Chunks(OTHER, 
         ({"own": (replace(ROOT, chunks=None),)}, "no chunk index"),
         ({"own": (replace(ROOT, chunks=None, size=2**60),)}, ""),
         ({"own": (replace(ROOT, chunks=None),), "checks": True}, ""),
+        ({"own": (replace(ROOT, chunks=None),), "checks": True, "static": True}, "no chunk index"),
         ({"pump": ROOT}, "another module"),
         ({"download_only": True}, "download alone"),
         ({"held": True}, "downloaded already"),
@@ -46,8 +48,9 @@ async def test_the_reasons(tmp_path, case, reason):
     )
     offer = Offer("r", download_only=case.get("download_only", False))
     plan = Plan(Recipe("r", "r", "2", ""), gateway, (pump, slot))
+    source = Source("s", plain_folder=case.get("static", False))
 
-    plan = await settle_stream(plan, Situation(Source("s"), None, offer), Cache(tmp_path), tmp_path)
+    plan = await settle_stream(plan, Situation(source, None, offer), Cache(tmp_path), tmp_path)
 
     assert reason in plan.changes[plan.slot].traits.why_stored
     assert (plan.slot, len(plan.streamed)) == ((1, 0) if reason else (0, 1))
@@ -56,16 +59,31 @@ async def test_the_reasons(tmp_path, case, reason):
 
 @pytest.mark.parametrize("began", [False, True])
 @pytest.mark.parametrize("stored_after_all", [False, True])
-def test_a_repair_loses_its_old_slot_only_to_a_stream_that_began(began, stored_after_all):
+@pytest.mark.parametrize("going_back", [False, True])
+def test_a_repair_loses_its_slot_only_to_a_stream_that_began(began, stored_after_all, going_back):
+    """Going forward it needs the slot too, unless it has the image."""
     gateway = Module("gw", "os", "1", settings=ModuleSettings(stream=True))
     traits = Traits(switches_root=True, streams=not stored_after_all)
     plan = Plan(
         Recipe("r", "r", "2", ""), gateway, (Change(gateway, Image("os", "2", (ROOT,)), traits),)
     )
-    stranded = Progress(Phase.INCONSISTENT, begun=1, doubtful=("gw",))
+    stranded = Progress(Phase.INCONSISTENT, begun=int(going_back), doubtful=("gw",))
     memory = Memory(repairs=(Repair(Update("1", "s", Offer("r"), plan, "", (), stranded)),))
     dropped = Progress(Phase.CANCELED, first_boot="boot" * began)
 
     memory = memory.with_outcome(Update("2", "s", Offer("r"), plan, "", (), dropped), None, None)
 
-    assert bool(memory.repairs) != began
+    assert bool(memory.repairs) != (began and (going_back or not stored_after_all))
+
+
+def test_the_pauses_between_broken_streams_grow_to_a_day():
+    breaks, pauses = Breaks(), []
+    for _ in range(7):
+        breaks = breaks.after(ROOT.digest, 600, now=1000)
+        pauses.append(breaks.pause_left([ROOT], now=1000) / 60)
+
+    assert pauses == [0, 20, 80, 220, 520, 1140, 1440]
+    assert breaks.pause_left([ROOT], now=1000 + 24 * 3600) == 0
+    assert breaks.pause_left([ROOT], now=999) == 0
+    assert breaks.pause_left([OTHER], now=1000) == 0
+    assert breaks.after(OTHER.digest, 600, now=1000).pause == 0

@@ -23,10 +23,6 @@ class WrongBytesError(UpdateError):
         super().__init__(Cause.INTEGRITY, f"{artifact.filename}: {fault}")
 
 
-class WrongFileError(WrongBytesError):
-    """Found only once all of it has been read."""
-
-
 class Pieces(Protocol):
     """How a file is cut, and what each piece must hold. A chunk index is one."""
 
@@ -69,7 +65,7 @@ class FirstReading(Unchecked):
 def require_digest(artifact: Artifact, found: str) -> None:
     if found != (digest := artifact.digest).hex:
         fault = f"{HASH_NAMES[digest.algorithm]} hash mismatch: expected {digest.hex}, got {found}"
-        raise WrongFileError(artifact, fault)
+        raise WrongBytesError(artifact, fault)
 
 
 def batch_around(pieces: Pieces, offset: int) -> range:
