@@ -108,12 +108,7 @@ async def _is_needed(agent: Agent) -> bool:
     if agent.makeshift or agent.config.callback_listener or agent.callbacks.busy:
         return True
     update = await agent.round.recorder.current()
-    if update is None:
-        return False
-    # Only this process knows which files of a web server it has fetched in vain.
-    plain_folder = agent.round.recorder.source_named(update.source).plain_folder
-    awaits_files = update.phase is Phase.WAITING and not update.progress.downloaded
-    return update.phase not in UNTOUCHED or (plain_folder and awaits_files)
+    return update is not None and update.phase not in UNTOUCHED
 
 
 async def _set_alarm(seconds: float, *, on_clock_change: bool) -> None:

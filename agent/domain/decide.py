@@ -27,6 +27,7 @@ MAX_UNDELIVERED = 1000
 _MAX_PLANS_IN_A_ROUND = 3
 _MAX_INSTALLS = 3  # of one recipe, on a module that keeps falling back
 _IS_REFUSED = " is refused: "
+_NOT_UPLOADED = " is not complete: "
 _BREAKING_OFF = "the stream keeps breaking off, so it pauses; `soup-agent retry` begins it now"
 _PAUSED = "updates are paused; `soup-agent resume` goes on"
 
@@ -115,6 +116,10 @@ def decide_before_poll(update: Update, source: Source, gateway_id: str) -> Decis
     if not source.repeats_offer:
         return Decision(Do.DROP, f"the {source.name}'s installation did not begin", report=False)
     return None
+
+
+def awaits_upload(update: Update) -> bool:
+    return _NOT_UPLOADED in update.progress.waiting_for
 
 
 def is_news(reason: str, earlier: str | None) -> bool:
@@ -271,7 +276,7 @@ def _go_on(situation: Situation, update: Update) -> Decision:
     lacks_consent = policy.consent != "never" and not (on_site or update.progress.approved)
 
     if situation.fetch_error and situation.source.plain_folder:
-        return Decision(Do.WAIT, f"the upload of {name} is not complete: {situation.fetch_error}")
+        return Decision(Do.WAIT, f"the upload of {name}{_NOT_UPLOADED}{situation.fetch_error}")
     if situation.fetch_error:
         return _end(situation.fetch_error, Result.FAILED)
     if fetched and offer.download_only:

@@ -82,6 +82,7 @@ class Memory:
     versions_lost: bool = False  # configured versions can no longer be believed
     unhandled_loss: str | None = None  # what happened to the previous database
     decision: str | None = None  # the reason of the latest one, for `status`
+    told: tuple[str, str] = ("", "")  # see Contact
     faults: tuple[str, ...] = ()  # of the latest inventory, for `status`
     releases: dict[str, Release] = field(default_factory=dict)  # each source's latest success
     software: dict[str, Software] = field(default_factory=dict)  # by module id, where it has a name
@@ -143,7 +144,7 @@ class Memory:
     ) -> "Memory":
         """`result` is None where the end of the update says nothing about the offer."""
         software, progress = _software_after(update, self.software), update.progress
-        memory = replace(self, decision=None, software=software)
+        memory = replace(self, decision=None, told=("", ""), software=software)
         if result and not (progress.repair and update.phase is Phase.INCONSISTENT):
             memory = replace(memory, resending=Spacing())  # for its report, should that be refused
         if progress.repair and not (result is Result.SUCCEEDED and self.verdict_on(update.offer)):

@@ -1,4 +1,4 @@
-"""Keeps the server informed while the round itself cannot go on. Writes nothing on the device."""
+"""Keeps the server informed while the round itself cannot go on. Needs no working disk."""
 
 import asyncio
 import time
@@ -29,7 +29,8 @@ class Contact:
     inventory: Inventory
     journal: Journal
     folder: StateFolder
-    told: Sequence[str] = ("", "")  # of which offer's wait the server last heard, and why
+    # Of which offer's wait the server last heard, and why. Also in the journal, if that works.
+    told: Sequence[str] = ("", "")
 
     async def poll_amid(self, server: Backend, update: Update, trouble: str | None = None) -> bool:
         """While modules are being changed. True if the server has canceled the update."""
@@ -56,13 +57,14 @@ class Contact:
 
     async def tell_of_wait(self, server: Backend, offer: Offer, gateway: Module, why: str) -> None:
         """Once for each reason. The action stays open."""
-        about, reason = self.told
+        about, reason = self.told if any(self.told) else (await self._known()).memory.told
         if server.source.awaits_reports and (repr(offer.key) != about or differs(why, reason)):
             plan = Plan(Recipe(offer.recipe_id, offer.recipe_id, "", ""), gateway)
             update = Update("", server.source.name, offer, plan, "")
             with suppress(AgentError):
                 await server.send(waiting_report(update, why, int(time.time())))
-                self.told = repr(offer.key), why
+                self.told = told = repr(offer.key), why
+                await self.journal.remember(lambda memory: replace(memory, told=told))
 
     async def _known(self) -> Known:
         with suppress(AgentError):

@@ -4,10 +4,11 @@ import asyncio
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 from agent.artifacts.shortcuts import older_versions
 from agent.domain.backend import Backend, Canceling, Offer
-from agent.domain.decide import Do, Situation, decide
+from agent.domain.decide import Do, Situation, awaits_upload, decide
 from agent.domain.errors import (
     AgentError,
     ConfigError,
@@ -28,6 +29,7 @@ from agent.update.recorder import Recorder
 from agent.update.storage import Storage
 
 _CANCEL_LOOK = 5  # seconds between looks, where a server can be asked for just that
+_QUIET_TRY = 15  # seconds; longer than the retries of a file that is still missing
 
 
 @dataclass
@@ -42,8 +44,14 @@ class Fetcher:
     async def fetch(self, update: Update, backend: Backend, situation: Situation) -> Situation:
         """Returns the situation afterwards; early, if `decide` no longer asks for the files."""
         await self._require_space(update)
-        await self.recorder.save(update, phase=Phase.DOWNLOADING, waiting_for="")
+        begin = partial(self.recorder.save, update, phase=Phase.DOWNLOADING, waiting_for="")
+        if not (again := awaits_upload(update)):
+            await begin()
         async with in_background(self._download(update, backend)) as download:
+            if again:  # to find the upload still unfinished is no news for the server or the flash
+                await asyncio.wait([download], timeout=_QUIET_TRY)
+                if not (download.done() and download.result()):
+                    await begin()
             while True:
                 watching = self._watch(download, backend, situation)
                 if news := await unless(self.interrupts.nudged, watching):

@@ -19,8 +19,6 @@ from agent.update.activity import Activity
 from tests.support.daemons import free_port
 from tests.support.device import NEW, OLD, eventually, sh
 from tests.support.releases import offer, statuses
-from tests.support.scripted_http import scripted_server
-from tests.support.web_folder import WebFolder
 
 
 class Unit:
@@ -178,20 +176,6 @@ async def test_what_keeps_it_awake(unit, device, server, why):
         unit.program("systemd-run", "exit 1")
     async with unit.started() as serving:
         await unit.assert_awake(serving)
-    assert not unit.alarms
-
-
-async def test_it_stays_to_remember_a_wrong_file_on_a_web_server(unit, device, tmp_path):
-    web = WebFolder(tmp_path / "web")
-    async with scripted_server() as server:
-        for name, data in web.release(NEW, gw=b"new").items():
-            server.on(f"/{name}", b"old" if data == b"new" else data)
-        retry = device.settings["server"]["retry"]
-        device.settings["server"] = {"kind": "static", "url": server.url, "retry": retry}
-        device.settings["trust"] = web.trust
-        async with unit.started() as serving:
-            await unit.assert_awake(serving)
-            assert unit.daemon.activity.phase == "waiting"
     assert not unit.alarms
 
 

@@ -44,9 +44,11 @@ async def test_modules_that_cannot_be_listed_do_not_count_as_absent(device, serv
     else:
         await offer(server, "gw", Image(query, b"2.0", count="count=lt=3"))
 
-    with pytest.raises(WaitError, match="cannot be listed"):
-        await device.check()
+    for _ in range(2):  # each is a new agent, as under the timer
+        with pytest.raises(WaitError, match="cannot be listed"):
+            await device.check()
     assert (statuses(server), device.contents()["gw"]) == ([], OLD)
+    assert len(server.update_reports) == 1
 
     (device.folder / "bus").write_text("[]")
     assert (await device.check())["phase"] == "succeeded"

@@ -1,19 +1,25 @@
 """Artifacts that may not be uploaded yet. Waiting for one must not use up a metered link."""
 
+import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
 
 from agent.backends.http_artifacts import open_http_artifact
 from agent.backends.static.validators import conditions_for, may_change_unseen
 from agent.domain.backend import ArtifactStream
 from agent.domain.errors import Cause, UpdateError
-from agent.domain.recipe import Artifact, Digest
+from agent.domain.recipe import Artifact
+from agent.host.files import write_durably
 from agent.host.http.client import HttpClient
 from agent.host.http.reply import Reply
+from agent.store.codec import Codec
 
 _LONGEST_PAUSE = 24 * 3600
+_FREE_READS = 2
 
 
 @dataclass
@@ -22,23 +28,37 @@ class _Reads:
 
     state: dict[str, str]
     count: int = 0
-    latest: float = 0
+    latest: float = 0  # on the wall clock
+
+
+@dataclass
+class _Note:
+    release: str
+    reads: dict[str, _Reads]  # by digest
+    version: Literal[1] = 1
+
+
+_NOTE = Codec(_Note)
 
 
 class Artifacts:
-    def __init__(self, client: HttpClient, poll_interval: float) -> None:
-        self._client, self._poll_interval = client, poll_interval
-        self._reads: dict[Digest, _Reads] = {}
+    """`path` holds the note, so that a new process does not fetch a wrong file again."""
 
-    def forget(self) -> None:
+    def __init__(self, client: HttpClient, poll_interval: float, path: Path | None) -> None:
+        self._client, self._poll_interval, self._path = client, poll_interval, path
+        self._note, self._loaded = _Note("", {}), False
+        self._disk = asyncio.Lock()
+
+    def belong_to(self, release: str) -> None:
         """A new release may need a file again that was right, and has left the cache."""
-        self._reads.clear()
+        self._note, self._loaded = _Note(release, {}), False
 
     @asynccontextmanager
     async def open(
         self, artifact: Artifact, offset: int, decode: bool
     ) -> AsyncIterator[ArtifactStream]:
-        reads = _Reads({})
+        await self._load()
+        reads, in_vain = _Reads({}), False
 
         def inspect(reply: Reply) -> None:
             nonlocal reads
@@ -47,8 +67,9 @@ class Artifacts:
                 reads = self._require_news(artifact, state)
 
         def count() -> None:
-            nonlocal reads
-            reads.count, reads.latest = reads.count + 1, time.monotonic()
+            nonlocal reads, in_vain
+            reads.count, reads.latest = reads.count + 1, time.time()
+            in_vain = in_vain or reads.count >= _FREE_READS
             reads = _Reads({})  # once for each reply
 
         def at_end(end: int) -> None:
@@ -63,14 +84,32 @@ class Artifacts:
             except UpdateError:  # a stream finds a wrong piece long before the end
                 count()
                 raise
+            finally:
+                if in_vain:
+                    await self._save()
+
+    async def _load(self) -> None:
+        async with self._disk:
+            if self._path and not self._loaded:
+                with suppress(OSError, ValueError):
+                    stored = _NOTE.decode(await asyncio.to_thread(self._path.read_bytes))
+                    self._note = stored if stored.release == self._note.release else self._note
+            self._loaded = True
+
+    async def _save(self) -> None:
+        async with self._disk:
+            with suppress(OSError):  # the next process then fetches the file again
+                if self._path:
+                    note = _NOTE.encode(self._note).encode()
+                    await asyncio.to_thread(write_durably, self._path, note)
 
     def _require_news(self, artifact: Artifact, state: dict[str, str]) -> _Reads:
         """The bytes may have been spoilt on the way, so the same file gets further, rarer tries."""
-        reads = self._reads.get(artifact.digest)
+        reads = self._note.reads.get(str(artifact.digest))
         if reads is None or reads.state != state:
-            reads = self._reads[artifact.digest] = _Reads(state)
+            reads = self._note.reads[str(artifact.digest)] = _Reads(state)
         pause = min(self._poll_interval * 2 ** min(reads.count, 32), _LONGEST_PAUSE)
-        if reads.count >= 2 and time.monotonic() < reads.latest + pause:
+        if reads.count >= _FREE_READS and 0 <= time.time() - reads.latest < pause:
             raise UpdateError(
                 Cause.INTEGRITY, f"{artifact.filename} was fetched in vain, and is unchanged"
             )

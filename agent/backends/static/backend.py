@@ -24,15 +24,18 @@ from agent.host.http.client import HttpClient
 from agent.host.http.urls import parse_url, shown
 
 _NOTE = "cache-of-release"
+_WRONG_FILES = "cache-of-wrong-files"
 
 
 class StaticBackend:
     source = STATIC
 
-    def __init__(self, client: HttpClient, server: ServerConfig, folder: Folder) -> None:
+    def __init__(
+        self, client: HttpClient, server: ServerConfig, folder: Folder, artifacts: Artifacts
+    ) -> None:
         self.poll_interval, self.objection = server.poll_interval, ""
         self._client, self._server, self._folder = client, server, folder
-        self._artifacts = Artifacts(client, server.poll_interval)
+        self._artifacts = artifacts
         self._latest: tuple[Offer, Recipe | UpdateError] | None = None
 
     async def poll(self, system: System) -> Offer | None:
@@ -91,7 +94,7 @@ class StaticBackend:
         # A folder has no actions. Other content is a new offer, even under the same recipe id.
         action = hashlib.sha256(data).hexdigest()[:16]
         if self._latest is None or self._latest[0].action_id != action:
-            self._artifacts.forget()
+            self._artifacts.belong_to(action)
             try:
                 recipe = await asyncio.to_thread(parse_recipe, data)
                 self._latest = Offer(recipe.id, action), recipe
@@ -111,7 +114,6 @@ async def open_backend(
         )
     signed_only = trust.model_copy(update={"allow_unsigned": False})
     async with connect(server) as client:
-        note = state_dir / _NOTE if state_dir else None
-        yield StaticBackend(
-            client, server, Folder(client, server.retry.policy(), signed_only, note)
-        )
+        note, wrong = (state_dir / name if state_dir else None for name in (_NOTE, _WRONG_FILES))
+        folder = Folder(client, server.retry.policy(), signed_only, note)
+        yield StaticBackend(client, server, folder, Artifacts(client, server.poll_interval, wrong))

@@ -2,13 +2,17 @@
 
 import json
 import urllib.request
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import pytest
 
+from agent.backends.connection import connect
+from agent.backends.static.artifacts import Artifacts
+from agent.config.server import ServerConfig
 from agent.doctor.examination import examine
-from agent.domain.errors import Cause, ConfigError, TryLaterError, WaitError
+from agent.domain.errors import Cause, ConfigError, TryLaterError, UpdateError, WaitError
+from agent.domain.recipe import Artifact, Digest
 from agent.domain.report import Status
 from tests.support.device import NEW, OLD, sh, traced
 from tests.support.scripted_http import answer, portal, scripted_server
@@ -146,21 +150,39 @@ async def test_an_upload_that_is_half_done_is_waited_for(device, web, receiver, 
 
 
 @pytest.mark.parametrize(("wrong", "fetches"), [(b"n", 0), (b"old", 2)])
-async def test_a_wrong_artifact_is_not_fetched_at_each_poll(device, web, wrong, fetches):
+async def test_a_wrong_artifact_is_not_fetched_or_reported_at_each_run(
+    device, web, receiver, wrong, fetches
+):
     async with scripted_server() as server:
         for name, data in web.release(NEW, gw=b"new").items():
             server.on(f"/{name}", data)
         server.on(f"/{ARTIFACT}", answer(200, wrong, ETag='"1"'))
         device.settings["server"]["url"] = server.url
-        reasons = []
-        async with device.agent() as agent:
-            for _ in range(3):
-                with pytest.raises(WaitError) as wait:
-                    await agent.check()
-                reasons.append(str(wait.value))
+        reasons, reports = [], []
+        for _ in range(3):
+            with pytest.raises(WaitError) as wait:
+                await device.check()
+            reasons.append(str(wait.value))
+            reports.append(len(receiver.requests))
+    assert reports[-1] == reports[-2] > 0
     # Only bytes that were read have a hash.
     assert ["hash mismatch" in reason for reason in reasons] == [fetches > 0, False, False]
     assert reasons[-1].endswith("is unchanged" if fetches else "size, 3 bytes")
+
+
+@pytest.mark.parametrize("change", [{}, {"release": "other"}, {"version": 2}, {"reads": 7}])
+async def test_the_first_format_of_the_note_on_wrong_files(tmp_path, monkeypatch, change):
+    note = json.loads((Path(__file__).with_name("fixtures") / "wrong-files-v1.json").read_text())
+    (path := tmp_path / "note").write_text(json.dumps(note | change))
+    monkeypatch.setattr("time.time", lambda: 1_800_000_001)
+    file = Artifact("gw.bin", 3, Digest("sha256", "1" * 64), "gw.bin")
+    async with scripted_server() as server:
+        server.on("/gw.bin", answer(200, b"old", ETag='"1"'))
+        async with connect(ServerConfig(kind="static", url=server.url)) as client:
+            (artifacts := Artifacts(client, 900, path)).belong_to("0123456789abcdef")
+            with nullcontext() if change else pytest.raises(UpdateError, match="unchanged"):
+                async with artifacts.open(file, 0, False) as stream:
+                    assert await stream.read() == b"old"
 
 
 async def test_a_half_done_upload_neither_ends_a_wait_nor_lifts_a_hold(device, web, receiver):
