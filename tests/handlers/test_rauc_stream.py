@@ -13,6 +13,7 @@ import pytest
 from agent.artifacts.stream import outage
 from agent.domain.errors import Cause, StepError, WaitError
 from agent.handlers.rauc.relay import relay
+from agent.host.process import run
 from agent.host.tasks import in_background
 from agent.simulator import Script
 from tests.artifacts.site import MIB, Reply, open_site
@@ -23,6 +24,7 @@ from tests.support.device import NEW, OLD, eventually, sh
 from tests.support.releases import offer, statuses
 from tests.support.scripted_http import scripted_server
 from tests.support.streams import served
+from tests.support.tools import require
 from tests.support.web_folder import WebFolder
 
 ROOT = random.Random("root").randbytes(MIB).hex()
@@ -200,6 +202,22 @@ async def test_the_relay_serves_ranges_of_one_path(path, asked, answer):
             return reply.status, reply.headers.get("Content-Range"), await reply.read()
 
     assert await relay(Digits(), 60, get) == answer
+
+
+@pytest.mark.system
+@pytest.mark.parametrize(
+    ("uid", "parent", "status"), [(4242, "shell", 403), (4242, "rauc", 200), (65534, "shell", 200)]
+)
+async def test_the_relay_serves_no_user_but_raucs(tmp_path, uid, parent, status):
+    """RAUC fetches through a child of its own, as `nobody` or as another `sandbox-user`."""
+    (shell := tmp_path / parent).symlink_to("/bin/sh")
+    fetch = f"setpriv --reuid={uid} {require('curl')} -qs --noproxy '*' -w ' %{{http_code}}'"
+
+    async def get(url):
+        return await run([str(shell), "-c", f"{fetch} {url}; true"], timeout=60, capture=True)
+
+    body, _, code = (await relay(Digits(), 60, get)).stdout.rpartition(b" ")
+    assert (int(code), body) == (status, b"0123456789" * (status == 200))
 
 
 async def test_a_rauc_that_stops_reading_times_out():

@@ -14,6 +14,7 @@ from aiohttp import web
 
 from agent.domain.errors import AgentError, StepError
 from agent.domain.stream import Stream, StreamHaltedError
+from agent.handlers.rauc.peers import may_be_rauc
 from agent.host.tasks import in_background
 
 T = TypeVar("T")
@@ -48,11 +49,11 @@ async def relay(stream: Stream, patience: float, run: Callable[[str], Coroutine[
 
 class _Server:
     def __init__(self, stream: Stream) -> None:
-        # Any local user can reach the port, but only RAUC is told the path.
         self.path = f"/{secrets.token_urlsafe()}/bundle.raucb"
         self.fault: AgentError | None = None
         self._stream, self._clock = stream, asyncio.get_running_loop().time
         self._reading, self._last_read = 0, self._clock()
+        self._admitted: set[asyncio.Transport] = set()
 
     def is_deserted(self, patience: float) -> bool:
         limit = min(patience, _GRACE) if self.fault else patience
@@ -64,6 +65,8 @@ class _Server:
             request.raw_path.encode(errors="replace"), self.path.encode()
         ):
             return web.Response(status=404)
+        if not await self._admits(request.transport):
+            return web.Response(status=403)
         try:
             span = range(size)[request.http_range]
         except ValueError:
@@ -85,6 +88,14 @@ class _Server:
                 await reply.prepare(request)
                 await reply.write(data)
         return reply
+
+    async def _admits(self, connection: asyncio.Transport | None) -> bool:
+        """Another user could read the image, and have it fetched again and again."""
+        if connection and connection not in self._admitted:
+            own, peer = map(connection.get_extra_info, ("sockname", "peername"))
+            if peer and await asyncio.to_thread(may_be_rauc, own[1], peer[1]):
+                self._admitted = {connection, *(c for c in self._admitted if not c.is_closing())}
+        return connection in self._admitted
 
     async def _read(self, start: int, stop: int) -> bytes | None:
         if self.fault:
