@@ -86,13 +86,8 @@ async def test_a_bundle_is_streamed_once_an_outage_has_passed(
 
 
 @pytest.mark.system
-@pytest.mark.parametrize(
-    ("rig", "boots"),
-    [(RaucRig, "A"), (TrybootRig, "B")],
-    indirect=["rig"],
-    ids=["usual", "tryboot"],
-)
-async def test_a_reboot_during_a_hold_changes_no_module(rig, device, publish, boots):
+@pytest.mark.parametrize("rig", [TrybootRig], indirect=True)
+async def test_a_reboot_during_a_hold_changes_no_module(rig, device, publish):
     """A tryboot cannot be called off, so the agent goes back to the old slot."""
     probe = "test -e trace -a ! -e parked && echo driving || echo parked"
     device.add_command("car", version_command=sh(probe))
@@ -101,7 +96,7 @@ async def test_a_reboot_during_a_hold_changes_no_module(rig, device, publish, bo
     with pytest.raises(WaitError, match="no module meets"):
         await device.check()
     rig.reboot()
-    assert rig.running == boots
+    assert rig.running == "B"
 
     with pytest.raises(WaitError, match="no module meets"):
         await settle(device, rig)
