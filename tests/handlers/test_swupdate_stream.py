@@ -77,6 +77,10 @@ def assert_old(rig):
     assert "set-primary B" not in calls(rig)
 
 
+def assert_streamed_once(rig):
+    assert calls(rig).count("set-state B bad") == 2  # before the stream, and after it
+
+
 def calls(rig):
     path = rig.folder / "calls"
     return path.read_text().splitlines() if path.exists() else []
@@ -178,7 +182,7 @@ async def test_drops_and_a_server_without_ranges_are_put_up_with(rig, device, si
     site.script = [Reply(), Reply(), Reply(drop_after=HALF)]
 
     assert_new(rig, await settle(device, rig))
-    assert calls(rig).count("set-state B bad") == 1
+    assert_streamed_once(rig)
 
 
 async def test_a_wrong_byte_never_reaches_the_slot(rig, device, site, publish):
@@ -241,7 +245,8 @@ async def test_swupdate_is_kept_waiting_through_an_outage(rig, device, site, pub
     site.script = [Reply(), Reply(), Reply(drop_after=HALF), *[DOWN] * 12]
 
     assert_new(rig, await settle(device, rig))
-    assert (calls(rig).count("set-state B bad"), site.offsets[-1]) == (1, HALF)
+    assert_streamed_once(rig)
+    assert site.offsets[-1] == HALF
 
 
 async def test_long_outages_are_waits_however_many_and_restarts_are_spaced(
