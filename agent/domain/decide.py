@@ -283,8 +283,8 @@ def _go_on(situation: Situation, update: Update) -> Decision:
         return Decision(Do.REPORT_DOWNLOADED, f"{name} is downloaded; the server asks for no more")
     if situation.memory.paused:
         return Decision(Do.WAIT, _PAUSED)
-    pause = situation.memory.stream_breaks.pause_left(update.plan.streamed, situation.clock)
-    if pause and not on_site:
+    pause = situation.memory.stream_breaks.pause_left(situation.clock)
+    if pause and update.plan.streamed:
         return Decision(Do.WAIT, _BREAKING_OFF, seconds=pause)
 
     if not fetched:

@@ -144,7 +144,9 @@ class Memory:
     ) -> "Memory":
         """`result` is None where the end of the update says nothing about the offer."""
         software, progress = _software_after(update, self.software), update.progress
-        memory = replace(self, decision=None, told=("", ""), software=software)
+        memory = replace(
+            self, decision=None, told=("", ""), stream_breaks=Breaks(), software=software
+        )
         if result and not (progress.repair and update.phase is Phase.INCONSISTENT):
             memory = replace(memory, resending=Spacing())  # for its report, should that be refused
         if progress.repair and not (result is Result.SUCCEEDED and self.verdict_on(update.offer)):

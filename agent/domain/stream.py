@@ -4,12 +4,11 @@ A streamed slot is written before anything else is done. So a stream that cannot
 and its update goes back to waiting, like one whose download has stalled.
 """
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 from agent.domain.errors import WaitError
-from agent.domain.recipe import Artifact, Digest
 
 Sink = Callable[[bytes], Awaitable[None]]
 
@@ -55,20 +54,17 @@ def patience_in_outage(streamed_for: float, timeout: float) -> float:
 
 @dataclass(frozen=True)
 class Breaks:
-    """What the broken streams of one image have cost. Each restart writes the slot from zero."""
+    """What the open update's broken streams have cost. Each restart writes the slot from zero."""
 
-    image: Digest | None = None
     lost: float = 0  # seconds of streaming, in all
     latest: float = 0  # on the wall clock, since the next round may be another process's
     pause: float = 0
 
-    def after(self, image: Digest, streamed_for: float, now: float) -> "Breaks":
+    def after(self, streamed_for: float, now: float) -> "Breaks":
         """The first restart is free. Then the pauses more than double, and dear tries grow them."""
-        before = self if image == self.image else Breaks()
-        pause = min(2 * (before.pause + before.lost), _LONGEST_PAUSE)
-        return Breaks(image, before.lost + streamed_for, now, pause)
+        pause = min(2 * (self.pause + self.lost), _LONGEST_PAUSE)
+        return Breaks(self.lost + streamed_for, now, pause)
 
-    def pause_left(self, streamed: Sequence[Artifact], now: float) -> float:
+    def pause_left(self, now: float) -> float:
         """A clock that is set back ends the pause, which it could otherwise stretch for years."""
-        applies = now >= self.latest and any(file.digest == self.image for file in streamed)
-        return max(0, self.latest + self.pause - now) if applies else 0
+        return max(0, self.latest + self.pause - now) if now >= self.latest else 0

@@ -160,7 +160,7 @@ class Streamer:
         try:
             async with (
                 in_background(self._watch(update, backend, situation)) as halted,
-                self._judging_breaks(backend, situation, artifact, flow, halted),
+                self._judging_breaks(backend, situation, flow, halted),
             ):
                 open_stream = partial(
                     ImageStream,
@@ -179,7 +179,7 @@ class Streamer:
 
     @asynccontextmanager
     async def _judging_breaks(
-        self, backend: Backend, situation: Situation, image: Artifact, flow: _Flow, halted: _Halted
+        self, backend: Backend, situation: Situation, flow: _Flow, halted: _Halted
     ) -> AsyncIterator[None]:
         """Tells a wait from a failure, and notes what the link or the server has cost."""
         try:
@@ -194,7 +194,7 @@ class Streamer:
                 halt = StreamHaltedError(f"the upload is not complete: {error}")
             asked_for = halted.done() or isinstance(halt, CannotStreamError)
             if flow.seconds and not asked_for and not backend.source.on_site:
-                cost = image.digest, flow.seconds, time.time()
+                cost = flow.seconds, time.time()
                 with suppress(TryLaterError):  # the halt must reach the handler's rollback
                     await self.storage.journal.remember(
                         lambda m: replace(m, stream_breaks=m.stream_breaks.after(*cost))

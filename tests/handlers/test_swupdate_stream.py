@@ -249,12 +249,13 @@ async def test_swupdate_is_kept_waiting_through_an_outage(rig, device, site, pub
     assert site.offsets[-1] == HALF
 
 
+@pytest.mark.parametrize("cure", ["retry", "new offer"])
 async def test_long_outages_are_waits_however_many_and_restarts_are_spaced(
-    rig, device, server, site, publish, monkeypatch
+    rig, device, server, site, publish, monkeypatch, cure
 ):
     monkeypatch.setattr(outage, "patience_in_outage", lambda streamed_for, timeout: 0)
     after = Breaks.after
-    monkeypatch.setattr(Breaks, "after", lambda self, image, _, now: after(self, image, 3600, now))
+    monkeypatch.setattr(Breaks, "after", lambda self, _, now: after(self, 3600, now))
     device.add_command("pump")
     await publish("pump")
     site.usual, site.script = DOWN, [Reply()]
@@ -267,8 +268,11 @@ async def test_long_outages_are_waits_however_many_and_restarts_are_spaced(
     with pytest.raises(WaitError, match="keeps breaking off"):
         await device.check()
     assert (statuses(server), device.trace, site.sent) == ([], [], sent)
-    async with device.agent() as agent:
-        await agent.steering.retry()
+    if cure == "retry":
+        async with device.agent() as agent:
+            await agent.steering.retry()
+    else:
+        await publish("pump", content=site.files["image"])
 
     assert_new(rig, await settle(device, rig))
 

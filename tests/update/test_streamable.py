@@ -79,11 +79,9 @@ def test_a_repair_loses_its_slot_only_to_a_stream_that_began(began, stored_after
 def test_the_pauses_between_broken_streams_grow_to_a_day():
     breaks, pauses = Breaks(), []
     for _ in range(7):
-        breaks = breaks.after(ROOT.digest, 600, now=1000)
-        pauses.append(breaks.pause_left([ROOT], now=1000) / 60)
+        breaks = breaks.after(600, now=1000)
+        pauses.append(breaks.pause_left(now=1000) / 60)
 
     assert pauses == [0, 20, 80, 220, 520, 1140, 1440]
-    assert breaks.pause_left([ROOT], now=1000 + 24 * 3600) == 0
-    assert breaks.pause_left([ROOT], now=999) == 0
-    assert breaks.pause_left([OTHER], now=1000) == 0
-    assert breaks.after(OTHER.digest, 600, now=1000).pause == 0
+    assert breaks.pause_left(now=1000 + 24 * 3600) == 0
+    assert breaks.pause_left(now=999) == 0
