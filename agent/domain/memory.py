@@ -103,7 +103,8 @@ class Memory:
         """A failed offer that was withdrawn gets a new chance if it is made again."""
         verdict = self.verdict if self.verdict and self.verdict.outlasts(offer, system) else None
         earlier = tuple(v for v in self.earlier_failures if v.outlasts(offer, system))
-        return replace(self, verdict=verdict, earlier_failures=earlier)
+        told = self.told if offer and repr(offer.key) == self.told[0] else ("", "")
+        return replace(self, verdict=verdict, earlier_failures=earlier, told=told)
 
     def with_inventory(self, system: System) -> "Memory":
         faults = tuple(fault.message for fault in system.faults)

@@ -29,7 +29,7 @@ class Contact:
     inventory: Inventory
     journal: Journal
     folder: StateFolder
-    # Of which offer's wait the server last heard, and why. Also in the journal, if that works.
+    # Of which offer's wait the server last heard, and why. Only while the journal cannot say.
     told: Sequence[str] = ("", "")
 
     async def poll_amid(self, server: Backend, update: Update, trouble: str | None = None) -> bool:
@@ -65,6 +65,7 @@ class Contact:
                 await server.send(waiting_report(update, why, int(time.time())))
                 self.told = told = repr(offer.key), why
                 await self.journal.remember(lambda memory: replace(memory, told=told))
+                self.told = "", ""  # the journal forgets it when the offer or the update ends
 
     async def _known(self) -> Known:
         with suppress(AgentError):

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from contextlib import nullcontext
 
 import pytest
 
@@ -52,6 +53,25 @@ async def test_modules_that_cannot_be_listed_do_not_count_as_absent(device, serv
 
     (device.folder / "bus").write_text("[]")
     assert (await device.check())["phase"] == "succeeded"
+
+
+@pytest.mark.parametrize("resident", [False, True], ids=["timer", "daemon"])
+async def test_an_offer_that_is_withdrawn_and_made_anew_hears_why_it_waits(
+    device, server, resident
+):
+    """Without action ids, nothing tells the two offers apart."""
+    add_valves(device, ["false"])
+    recipe = await server.publish(NEW, [Image("attribute.type==valve", b"2.0")])
+    server.withdraw()
+    async with device.agent() if resident else nullcontext(device) as agent:
+        for told in (1, 2):
+            body = json.dumps({"recipeId": recipe.id}).encode()
+            server.inject("system_reports", status=200, body=body, times=2)
+            for _ in range(2):
+                with pytest.raises(WaitError, match="cannot be listed"):
+                    await agent.check()
+            assert len(server.update_reports) == told
+            await agent.check()
 
 
 async def test_a_bad_entry_concerns_only_its_module(device, server):
