@@ -35,8 +35,6 @@ class Rule:
     version: str | None
 
     def selected(self, modules: Sequence[Module]) -> list[Module]:
-        if (wanted := self.query.sole_id) is not None:  # a recipe may have a rule for each module
-            modules = [m for m in modules if m.get("id", "").lower() == wanted]
         return [m for m in modules if self.query.selects(m, any_version=self.reached_by(m))]
 
     def reached_by(self, module: Module) -> bool:
@@ -71,9 +69,8 @@ class Recipe:
 
     def misfit(self, modules: Sequence[Module]) -> str | None:
         """Why the recipe does not fit, if it does not."""
-        for rule in self.rules:
-            count = len(rule.selected(modules))
-            if not count_holds(rule.count, count):
+        for rule, selected in self._selections(modules):
+            if not count_holds(rule.count, count := len(selected)):
                 return f"{rule.text} selects {count} of the modules, and needs {rule.count}"
         return None
 
@@ -84,11 +81,19 @@ class Recipe:
         """The modules that would be updated, each with its new version."""
         return [
             (module, rule.version)
-            for rule in self.rules
+            for rule, selected in self._selections(modules)
             if rule.version is not None
-            for module in rule.selected(modules)
+            for module in selected
             if not rule.reached_by(module)
         ]
+
+    def _selections(self, modules: Sequence[Module]) -> Iterator[tuple[Rule, list[Module]]]:
+        by_id: dict[str, list[Module]] = {}  # a recipe may have a rule for each module
+        for module in modules:
+            by_id.setdefault(module.get("id", "").lower(), []).append(module)
+        for rule in self.rules:
+            wanted = rule.query.sole_id
+            yield rule, rule.selected(modules if wanted is None else by_id.get(wanted, []))
 
 
 def derive_id(seed: bytes) -> str:
