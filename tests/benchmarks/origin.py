@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 import tempfile
 from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
@@ -72,5 +73,8 @@ class Origin:
 async def open_origin(*, rate_limits=False):
     # Not /tmp, which may be in memory.
     with tempfile.TemporaryDirectory(dir=os.environ.get("TMPDIR", "/var/tmp")) as scratch:
+        # Each device then gets a part of the disk to itself. Without a journal, ext4 would search
+        # past every inode that the run before has freed, for each file that it creates.
+        subprocess.run(["chattr", "+T", scratch], stderr=subprocess.DEVNULL, check=False)
         async with Simulator(rate_limits=rate_limits) as server:
             yield Origin(Path(scratch), server)
