@@ -1,6 +1,5 @@
 """`run`: the daemon, or one round."""
 
-import asyncio
 import sys
 from collections.abc import Callable, Coroutine
 from pathlib import Path
@@ -19,6 +18,7 @@ from agent.daemon.surroundings import check_files
 from agent.daemon.systemd import passed_socket
 from agent.domain.outcome import Entry
 from agent.host.heap import share_one_heap
+from agent.host.loop import run_loop
 from agent.update.activity import Activity
 
 
@@ -46,7 +46,7 @@ def run(config_path: Path, once: bool, log_level: str, log_format: str) -> None:
         from agent.daemon.sleep import EXIT_ASLEEP
 
         daemon = Daemon(config_path, config, Activity(), passed_socket(config.socket_path))
-        if asyncio.run(daemon.serve()):
+        if run_loop(daemon.serve()):
             sys.exit(EXIT_ASLEEP)
 
 
@@ -62,7 +62,7 @@ def check_alone(config: Config, *, bars: bool = True) -> tuple[Entry | None, str
     entry, decision = work_alone(config, check, bars=bars)
     if makeshift:
         config = read_configuration(config.source.path)
-        asyncio.run(check_files(config))
+        run_loop(check_files(config))
         later, decision = work_alone(config, Agent.check, bars=bars)
         entry = later or entry
     return entry, decision
@@ -77,4 +77,4 @@ def work_alone(
     """Do a round in this process, with progress. Gives the update that ended, and the decision."""
     activity = Activity()
     with showing_progress(activity, enabled=bars):
-        return asyncio.run(run_once(config, activity, work)), activity.decision
+        return run_loop(run_once(config, activity, work)), activity.decision
