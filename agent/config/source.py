@@ -65,10 +65,14 @@ class Source:
                 self._origins[(*at, key)] = file
 
 
+def read_texts(path: Path) -> dict[str, str]:
+    return {str(file): read_text(file, "the configuration") for file in _files(path)}
+
+
 def read_source(path: Path, texts: Mapping[str, str] | None = None) -> Source:
     """From the files, or from the `texts` that an earlier reading found in them."""
     if texts is None:
-        texts = {str(file): read_text(file, "the configuration") for file in _files(path)}
+        texts = read_texts(path)
     source = Source(path, _parse(path, texts[str(path)]), dict(texts))
     for file in list(map(Path, texts))[1:]:
         source.merge(file, _marked(_parse(file, texts[str(file)]), file.parent), source.values, ())

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from agent.backends.registry import open_backend
 from agent.backends.signatures import check_key_files
 from agent.config.model import Config
+from agent.config.source import read_texts
 from agent.daemon.configuration import read_configuration
 from agent.domain.backend import Reachable
 from agent.domain.errors import ConfigError
@@ -42,4 +43,7 @@ class FreshLook:
                 await self.contact.poll_amid(server, update)
 
     async def _read(self) -> Config:
-        return await asyncio.to_thread(read_configuration, self.config.source.path)
+        source = self.config.source
+        if await asyncio.to_thread(read_texts, source.path) == source.texts:
+            return self.config
+        return await asyncio.to_thread(read_configuration, source.path)

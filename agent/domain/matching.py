@@ -43,7 +43,7 @@ def misfits(recipe: Recipe, system: System) -> list[str]:
 def assign(recipe: Recipe, system: System, *, allow_downgrade: bool) -> list[Assignment]:
     """Each selected module once, in the order of installation. Raises UpdateError."""
     match = _Match(recipe, system)
-    require_one_reading(recipe, system)
+    require_one_reading(recipe, system, match.parse)
     if reasons := match.misfits():
         if (more := len(reasons) - _MISFITS_NAMED) > 0:
             reasons[_MISFITS_NAMED:] = [f"and {more} more"]
@@ -156,7 +156,7 @@ class _Match:
         self._properties = [module.properties() for module in presumed]
         self._lookup = Index(self._properties).lookup
         self._parts = find_takers(recipe.images, system.modules)
-        self._parse = cache(parse_query)
+        self.parse = cache(parse_query)
         self._count = cache(lambda query: len(self._select(query)))
         self._running = cache(self._find_running)
         self._bound_effort()
@@ -213,7 +213,7 @@ class _Match:
         texts = [image.module_query for image in self._recipe.images if image.part is None]
         texts += {needed.module_query for needed in self._recipe.requirements}
         comparisons = 0
-        for query in map(self._parse, texts):
+        for query in map(self.parse, texts):
             narrowed = query.narrow(self._lookup, ignore_version=True)
             comparisons += query.cost() * len(self._modules if narrowed is None else narrowed)
             if comparisons > MAX_COMPARISONS:
@@ -226,7 +226,7 @@ class _Match:
     def _misfit(
         self, who: str, text: str, count_query: str, current: Collection[int]
     ) -> str | None:
-        query, count = self._parse(text), parse_count(count_query)
+        query, count = self.parse(text), parse_count(count_query)
         certain = self._count(text) + sum(not query.matches(self._properties[p]) for p in current)
         if count.holds(certain):
             return None
@@ -256,7 +256,7 @@ class _Match:
     def _select(
         self, text: str, *, among: Collection[int] | None = None, ignore_version: bool = False
     ) -> list[int]:
-        query = self._parse(text)
+        query = self.parse(text)
         candidates = range(len(self._modules)) if among is None else among
         narrowed = query.narrow(self._lookup, ignore_version=ignore_version)
         if narrowed is not None and len(narrowed) < len(candidates):

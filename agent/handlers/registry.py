@@ -1,6 +1,7 @@
 """The handlers that `handler = "…"` can name. Each is imported only when a module names it."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from pkgutil import resolve_name
 from typing import Any, TypeVar
 
@@ -26,7 +27,7 @@ _CLASSES = {
 
 class _OnDemand(Mapping[str, T]):
     def __init__(self, load: Callable[[str], T]) -> None:
-        self._load = load
+        self._load = cache(load)
 
     def __getitem__(self, name: str) -> T:
         return self._load(name)

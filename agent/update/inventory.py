@@ -74,8 +74,9 @@ class Inventory:
 
     async def _with_version(self, module: Module, known: Known) -> Module:
         settings = module.settings
-        if settings.handler and not (settings.version_command or settings.discover):
-            module = replace(module, dpkg_order=self.make_handler(module).dpkg_order)
+        asks_handler = settings.handler and not (settings.version_command or settings.discover)
+        if asks_handler and self.make_handler(module).dpkg_order:
+            module = replace(module, dpkg_order=True)
         believed = _believed(module, known)
         last_known = known.memory.seen.get(module.id, believed.presumed_version)
         unknown = replace(module, version=UNKNOWN_VERSION, probed=False, last_known=last_known)

@@ -1,9 +1,11 @@
 """The server's recipes: which may be installed, what they hold, and which one fits."""
 
 import asyncio
+import hashlib
 import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from weakref import WeakValueDictionary
 
 from agent.backends.recipe_file import MAX_RECIPE_SIZE, parse_recipe
 from agent.backends.signatures import verify_recipe
@@ -43,6 +45,8 @@ class Catalogue:
     def __init__(self, api: InstallApi, server: ServerConfig, trust: TrustConfig) -> None:
         self._api, self._server, self._trust = api, server, trust
         self._seen: dict[str, _Seen] = {}
+        # By their files' hashes: a round reads its recipe again, to see whether it has changed.
+        self._in_use: WeakValueDictionary[bytes, Recipe] = WeakValueDictionary()
         self._undated = False
 
     def objection(self, summary: wire.RecipeSummary) -> str:
@@ -172,7 +176,10 @@ class Catalogue:
             raise UpdateError(Cause.SIGNATURE, f"no signature can be read: {error}") from None
 
     async def _parse(self, recipe_id: str, data: bytes) -> Recipe:
-        recipe = await asyncio.to_thread(parse_recipe, data, self._api.names.recipe_keys)
+        digest = await asyncio.to_thread(lambda: hashlib.sha256(data).digest())
+        if (recipe := self._in_use.get(digest)) is None:
+            recipe = await asyncio.to_thread(parse_recipe, data, self._api.names.recipe_keys)
+            self._in_use[digest] = recipe
         # Else any recipe that was ever signed could be passed off as the offered one.
         if recipe.id != recipe_id:
             raise UpdateError(

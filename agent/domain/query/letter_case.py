@@ -4,9 +4,9 @@ hawkBit ignores it by default, and SOUP's rule is unknown. So until the configur
 rule, the agent acts only where both give the same answer.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 from agent.domain.errors import Cause, UpdateError
 from agent.domain.query.properties import Index
@@ -16,11 +16,13 @@ from agent.domain.system import Module, System
 from agent.domain.text import printable
 from agent.domain.versions import same_version
 
+Parse = Callable[[str], Query]
 
-def require_one_reading(recipe: Recipe, system: System) -> None:
+
+def require_one_reading(recipe: Recipe, system: System, parse: Parse) -> None:
     """Raises UpdateError if a selection, a count or a target depends on a rule that is not set."""
     undecided = [module for module in system.modules if module.settings.letter_case is None]
-    if doubt := next(filter(None, _doubts(recipe, undecided)), None):
+    if doubt := next(filter(None, _doubts(recipe, undecided, parse)), None):
         raise UpdateError(Cause.FIT, doubt)
 
 
@@ -62,9 +64,9 @@ class _Readings:
         )
 
 
-def _doubts(recipe: Recipe, modules: list[Module]) -> Iterator[str | None]:
+def _doubts(recipe: Recipe, modules: list[Module], parse: Parse) -> Iterator[str | None]:
     readings = [_Readings(module) for module in modules]
-    lookup, parse = Index([each.exact for each in readings]).lookup, cache(parse_query)
+    lookup = Index([each.exact for each in readings]).lookup
 
     def concerned(query: Query) -> list[_Readings]:
         places = query.narrow(lookup, ignore_version=True)
