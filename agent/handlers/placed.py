@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
@@ -13,6 +12,7 @@ from agent.domain.handler import Job
 from agent.handlers.base import BaseHandler
 from agent.host.commands import fill, run_step
 from agent.host.files import nearest_existing, sync_path
+from agent.host.mounts import mount_points
 
 
 class PlacedOptions(Section):
@@ -56,14 +56,8 @@ def require_writable_parent(path: Path) -> None:
         )
 
 
-def mount_points() -> list[Path]:
-    escaped = (line.split(b" ")[1] for line in Path("/proc/self/mounts").read_bytes().splitlines())
-    plain = (re.sub(rb"\\(\d{3})", lambda m: bytes([int(m[1], 8)]), name) for name in escaped)
-    return [Path(os.fsdecode(name)) for name in plain]
-
-
 def require_replaceable_file(path: Path) -> None:
-    if path in mount_points():
+    if str(path) in mount_points():
         raise StepError(
             f"{path} is a mount point (a bind-mounted file), which cannot be replaced atomically; "
             "name the file that is mounted there, or mount its folder instead"

@@ -1,4 +1,4 @@
-"""Which partition a path lies on, and whether that is mounted. Everything here blocks."""
+"""Which partition a path lies on, and whether that is mounted. Reading the tables blocks."""
 
 import os
 import re
@@ -13,10 +13,12 @@ _SERVED = re.compile(r"nfs\d?|cifs|smb3|9p|ceph|afs|coda|autofs|fuse(\..*)?")
 
 
 class Mounts:
-    """As they are at one moment."""
+    """As they are at one moment. Only the constructor blocks."""
 
     def __init__(self) -> None:
-        self._mounted = {_unescaped(row[4]) for row in _rows(_MOUNTED, 5)}
+        self._mounted: set[str] = set()
+        with suppress(OSError):
+            self._mounted = mount_points()
         self._expected = {
             os.path.realpath(_unescaped(row[1]))
             for row in _rows(_FSTAB, 4)
@@ -31,15 +33,17 @@ class Mounts:
         return bool(self._mounted) and point not in self._mounted
 
     def awaited(self, target: Path, earlier: str | None) -> str | None:
-        """The mount point that `target` needs and lacks: by fstab, or by where it was `earlier`.
-
-        A target that is there all the same has been moved off its earlier partition.
-        """
-        moved = os.path.lexists(target)
+        """The mount point that `target` needs and lacks: by fstab, or by where it was `earlier`."""
         for point in _folders_above(target):
-            if self.lacks(point) and (point in self._expected or (point == earlier and not moved)):
+            if self.lacks(point) and (point in self._expected or point == earlier):
                 return point
         return None
+
+
+def mount_points() -> set[str]:
+    """Raises OSError."""
+    lines = os.fsdecode(_MOUNTED.read_bytes()).split("\n")
+    return {_unescaped(line.split(" ", 5)[4]) for line in lines if line}
 
 
 def local_mount_points() -> list[str]:
@@ -55,7 +59,9 @@ def local_block_devices() -> list[Path]:
 
 
 def _folders_above(target: Path) -> list[str]:
-    return [str(folder) for folder in target.parents[:-1]] if target.is_absolute() else []
+    """The nearest first, without the root."""
+    names = str(target).split("/") if target.is_absolute() else []
+    return ["/".join(names[:count]) for count in range(len(names) - 1, 1, -1)]
 
 
 def _rows(table: Path, width: int) -> list[list[str]]:
@@ -66,4 +72,6 @@ def _rows(table: Path, width: int) -> list[list[str]]:
 
 
 def _unescaped(field: str) -> str:
+    if "\\" not in field:
+        return field
     return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)

@@ -1,6 +1,7 @@
 """Turns a recipe into a plan for this system, or refuses it. Changes nothing."""
 
 import asyncio
+import os
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -126,10 +127,8 @@ class Planner:
             return not module.probed
 
     async def _change(self, assignment: Assignment, context: _Context) -> Change:
-        module, image = (
-            assignment.module.flattened(),
-            files_for(assignment.module, assignment.image),
-        )
+        module = assignment.module.flattened()
+        image = files_for(assignment.module, assignment.image)
         settings, record = module.settings, context.known.installed.get(module.id)
         previous = await self._previous_artifacts(module, record)
         unshared = all(context.uses[artifact.digest] == 1 for artifact in image.artifacts)
@@ -193,5 +192,8 @@ def _check_probe(module: Module, image: Image) -> None:
 async def _await_mount(
     module: Module, target: Path, record: Installed | None, mounts: Mounts
 ) -> None:
-    if point := await asyncio.to_thread(mounts.awaited, target, record.mount if record else None):
+    earlier = record.mount if record else None
+    if earlier and mounts.lacks(earlier) and await asyncio.to_thread(os.path.lexists, target):
+        earlier = None  # the target has been moved off that partition
+    if point := mounts.awaited(target, earlier):
         raise WaitError(f"{point}, which holds {module.id}, is not mounted")

@@ -20,12 +20,12 @@ from agent.handlers.placed import (
     PlacedOptions,
     device_of,
     missing_parents,
-    mount_points,
     remove_parents,
     require_writable_parent,
 )
 from agent.host import files
 from agent.host.commands import require_sound_commands
+from agent.host.mounts import mount_points
 from agent.host.space import require_space
 from agent.store.codec import Codec
 
@@ -104,7 +104,7 @@ def require_replaceable(path: Path) -> None:
     """Raises StepError for what is not a folder, or holds another file system. Blocks."""
     if path.exists() and not path.is_dir():
         raise StepError(f"{path} is not a folder; use the file handler, or move it away")
-    for mount in mount_points():
+    for mount in map(Path, sorted(mount_points())):
         if mount == path:
             raise StepError(
                 f"{path} is a mount point, which cannot be replaced; use a folder in it"
