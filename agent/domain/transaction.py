@@ -6,7 +6,7 @@ list, and `running` holds those of the steps that this process is carrying out.
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from agent.domain import flights
@@ -22,7 +22,7 @@ from agent.domain.steps import (
     describe_step,
     indexes_of,
 )
-from agent.domain.update import UNTOUCHED, Failure, Phase, Update
+from agent.domain.update import UNTOUCHED, Failure, Phase, Progress, Update
 
 MAX_TRIES = 3
 # Where giving up leaves a module in doubt, more power cuts are put up with.
@@ -152,6 +152,13 @@ def recheck(update: Update, boot: Boot) -> None:
     first = next(n for n, step in enumerate(update.steps) if step.action is Action.VERIFY)
     rechecks = update.progress.rechecks + 1
     update.amend(cursor=first, tries=0, ahead=(), boot=boot.id, rechecks=rechecks)
+
+
+def must_outlast_power_cut(before: Progress, now: Progress) -> bool:
+    """All but the move from one check to the next, since after a power cut they begin anew."""
+    if now.phase is not Phase.VERIFYING:
+        return True
+    return replace(before, cursor=now.cursor, tries=now.tries, ahead=now.ahead) != now
 
 
 def prepare_retry(update: Update, at: int) -> None:

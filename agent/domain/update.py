@@ -106,4 +106,5 @@ class Update:
         phase = changes.get("phase", self.phase)
         if phase is not self.phase and phase not in TRANSITIONS.get(self.phase, ()):
             raise ValueError(f"an update cannot go from {self.phase} to {phase}")
-        self.progress = replace(self.progress, **changes)
+        if changes:
+            self.progress = replace(self.progress, **changes)

@@ -30,14 +30,16 @@ class Database:
         self._folder = folder
         self._thread = thread
         self._connection: sqlite3.Connection | None = None
+        self._synced = True
 
-    async def transact(self, work: Callable[[sqlite3.Connection], T]) -> T:
+    async def transact(self, work: Callable[[sqlite3.Connection], T], *, synced: bool = True) -> T:
         """Run `work` as one transaction, which is on disk when this returns.
 
+        Unless it is `synced`, a power cut may undo it until the next write that is.
         Raises TryLaterError if it cannot be. `work` raises ValueError for content that makes no
         sense, which counts as damage: the file is set aside, and a new one remembers the loss.
         """
-        return await self._in_thread(lambda: self._guarded(work))
+        return await self._in_thread(lambda: self._guarded(work, synced))
 
     async def hold_reserve(self) -> None:
         def allocate() -> None:
@@ -62,14 +64,17 @@ class Database:
 
     async def _in_thread(self, call: Callable[[], T]) -> T:
         # A canceled caller's write is still made, and in its turn; its error then goes unheard.
-        future = asyncio.wrap_future(self._thread.submit(call))
+        future = asyncio.get_running_loop().run_in_executor(self._thread, call)
         future.add_done_callback(asyncio.Future.exception)
         await asyncio.wait([future])
         return future.result()
 
-    def _guarded(self, work: Callable[[sqlite3.Connection], T]) -> T:
+    def _guarded(self, work: Callable[[sqlite3.Connection], T], synced: bool) -> T:
         try:
             connection = self._connection or self._connect()
+            if synced != self._synced:
+                connection.execute(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
+                self._synced = synced
             with connection:
                 connection.execute("BEGIN")
                 return work(connection)
@@ -80,7 +85,7 @@ class Database:
                 self._folder.reserve.unlink()
             except OSError:
                 raise self._trouble(error) from None
-            return self._guarded(work)
+            return self._guarded(work, synced)
 
     def _connect(self) -> sqlite3.Connection:
         path = self._folder.database
@@ -96,6 +101,7 @@ class Database:
             if verdict != "ok":
                 raise sqlite3.DatabaseError(verdict)
             connection.execute("PRAGMA synchronous = FULL")
+            self._synced = True
             # Keeps the log smaller than the reserve.
             connection.execute("PRAGMA wal_autocheckpoint = 64")
             connection.execute(f"PRAGMA journal_size_limit = {RESERVE}")

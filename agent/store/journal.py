@@ -80,7 +80,11 @@ class Journal:
         await self._database.transact(work)
 
     async def save(
-        self, progress: Progress, steps: tuple[Step, ...] | None, messages: Sequence[Message]
+        self,
+        progress: Progress,
+        steps: tuple[Step, ...] | None,
+        messages: Sequence[Message],
+        synced: bool = True,
     ) -> None:
         def work(connection: sqlite3.Connection) -> None:
             _write_progress(connection, progress)
@@ -88,7 +92,7 @@ class Journal:
                 connection.execute("UPDATE open_update SET steps = ?", (_STEPS.encode(steps),))
             enqueue(connection, messages)
 
-        await self._database.transact(work)
+        await self._database.transact(work, synced=synced)
 
     async def replace_plan(self, update: Update, plan: Plan) -> None:
         """Only before the first side effect, and with a plan that has the same steps."""

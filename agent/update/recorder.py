@@ -18,6 +18,7 @@ from agent.domain.recipe import Recipe
 from agent.domain.steps import Step, forward_steps
 from agent.domain.system import System
 from agent.domain.text import printable
+from agent.domain.transaction import must_outlast_power_cut
 from agent.domain.update import UNTOUCHED, Failure, Phase, Progress, Update
 from agent.host.clock import time_after
 from agent.host.logs import log
@@ -99,12 +100,14 @@ class Recorder:
         update.amend(**changes)
         now, before = update.progress, self._saved
         steps = None if update.steps is self._saved_steps else update.steps
-        if before is None or (now == before and steps is None):
+        if before is None or (steps is None and (now is before or now == before)):
             return
         self._saved, self._saved_steps = now, update.steps
         moved = _stage(now) != _stage(before)
         messages = self._announce(update, before) if moved else []
-        await self._write(self._journal.save(as_stored(update), steps, messages), wake=moved)
+        synced = steps is not None or must_outlast_power_cut(before, now)
+        saving = self._journal.save(as_stored(update), steps, messages, synced)
+        await self._write(saving, wake=moved)
         if now.phase is not before.phase:
             log.info(now.phase.replace("_", " "), recipe=update.plan.recipe.name, phase=now.phase)
             self.activity.enter(now.phase)

@@ -4,6 +4,7 @@ import pytest
 
 from agent.domain.errors import Cause
 from agent.simulator import Script
+from agent.store import journal
 from tests.support.device import NEW, OLD, sh, traced
 from tests.support.releases import image, offer, reported_versions, statuses
 
@@ -215,3 +216,22 @@ async def test_a_script_with_the_wrong_hash_never_runs(device, server):
 
     assert (await device.check())["code"] == Cause.INTEGRITY
     assert device.trace == []
+
+
+async def test_only_the_way_from_check_to_check_is_journalled_without_a_sync(
+    device, server, monkeypatch
+):
+    write, writes = journal._write_progress, []
+
+    def watched(connection, progress):
+        (level,) = connection.execute("PRAGMA synchronous").fetchone()
+        writes.append((progress.phase, {1: "not synced", 2: "synced"}[level]))
+        write(connection, progress)
+
+    monkeypatch.setattr(journal, "_write_progress", watched)
+    await offer(server, "a", "b")
+
+    assert (await device.check())["phase"] == "succeeded"
+
+    assert {phase for phase, how in writes if how == "not synced"} == {"verifying"}
+    assert next(how for phase, how in writes if phase == "verifying") == "synced"
