@@ -56,6 +56,7 @@ class Drive:
     # Ends checks and pauses. A step that changes a module is never cut short.
     _halt: asyncio.Event = field(default_factory=asyncio.Event)
     _leaving: tuple[int, WaitError] | None = None  # the first step to ask for that, and why
+    _nudge: asyncio.Task[object] | None = None  # serves many waits, since steps may be instant
 
     async def to_the_end(self, *, resumed: bool) -> None:
         """Raises WaitError for a reboot or a stop, and TryLaterError if the journal fails."""
@@ -68,6 +69,8 @@ class Drive:
             await self._all_ended()
             raise
         finally:
+            if self._nudge:
+                self._nudge.cancel()
             for _, task in self._running.values():
                 task.cancel()
             await self._all_ended()
@@ -144,14 +147,15 @@ class Drive:
     async def _wait(self) -> None:
         """Until a step ends, or there is news from outside."""
         await self.recorder.save(self.update)
-        tasks = [task for _, task in self._running.values()]
-        ending = asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        tasks: list[asyncio.Task[object]] = [task for _, task in self._running.values()]
         if self._must_leave or rules.why_halted(self.update):
             self._halt.set()
-            await ending
         else:
             self.interrupts.nudged.clear()
-            await unless(self.interrupts.nudged, ending)
+            if self._nudge is None or self._nudge.done():
+                self._nudge = asyncio.create_task(self.interrupts.nudged.wait())
+            tasks.append(self._nudge)
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
 
     async def _collect(self) -> None:
         """Record what came of the steps that have ended."""
