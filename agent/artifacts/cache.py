@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import hashlib
+import os
 import stat
 import threading
 import time
@@ -39,6 +40,13 @@ class Cache:
         self._folder = folder
         self._proofs: dict[Digest, tuple[Stamp, float]] = {}
         self._changing = asyncio.Lock()
+
+    def path(self, artifact: Artifact) -> Path:
+        """Where it is, or will be. This proves nothing."""
+        return self._folder / str(artifact.digest)
+
+    def has_proof(self, artifact: Artifact) -> bool:
+        return artifact.digest in self._proofs
 
     def forget_proofs(self) -> None:
         """From now on, trust only hashes that are taken anew."""
@@ -85,11 +93,15 @@ class Cache:
 
     async def verified(self, artifact: Artifact) -> Path:
         """The cached file, proven now. Otherwise it is removed, and UpdateError raised."""
+        return await stoppable(partial(self.prove, artifact))
+
+    def prove(self, artifact: Artifact, stop: threading.Event) -> Path:
+        """`verified`, for a caller that is in a thread."""
         with self._disk_errors():
-            fault = await stoppable(partial(self._fault, artifact, float("inf")))
+            fault = self._fault(artifact, float("inf"), stop)
         if fault:
             raise UpdateError(Cause.INTEGRITY, f"{artifact.filename}: {fault}")
-        return self._path(artifact)
+        return self.path(artifact)
 
     async def prune(self, keep: Collection[Digest]) -> None:
         """Remove all but the whole or partial files of `keep`. Waits for a running `fetch`."""
@@ -128,16 +140,19 @@ class Cache:
             if shortcut := shortcuts.get(artifact.digest):
                 download = partial(fetch, shortcut.patch)
                 faults[artifact.digest] = await fault_of(download, link.source, artifact)
-            else:
+            elif str(artifact.digest) in present:
                 await fetch(artifact)
+            else:
+                await self._download(artifact, link)
 
         # Files are rebuilt one at a time, here and below, for the memory's sake.
         for artifact in wanted:
             rival = shortcuts.get(artifact.digest)
             if await by_chunks(artifact, rival.cost if rival else None) and rival:
                 del shortcuts[artifact.digest]
-                await in_thread(partial(remove_download, self._path(rival.patch)))
+                await in_thread(partial(remove_download, self.path(rival.patch)))
         on_start([shortcuts[a.digest].patch if a.digest in shortcuts else a for a in wanted])
+        present = await in_thread(self._names)
         await for_each(wanted, transfer, at_once=MAX_PARALLEL)
         left = []
         for digest, shortcut in shortcuts.items():
@@ -153,18 +168,18 @@ class Cache:
         return not await stoppable(partial(self._fault, artifact, _PROOF_AGE))
 
     async def _fetch_one(self, artifact: Artifact, link: Link) -> None:
-        if not await self._holds(artifact):
-            await Download(artifact, self._path(artifact), link).run()
-            await self._note_proof(artifact)
-        else:
+        if await self._holds(artifact):
             link.on_progress(artifact, self._proofs[artifact.digest][0].size)
+        else:
+            await self._download(artifact, link)
 
-    async def _note_proof(self, artifact: Artifact) -> None:
-        stamp = await asyncio.to_thread(stamp_of, self._path(artifact))
+    async def _download(self, artifact: Artifact, link: Link) -> None:
+        stamp = await Download(artifact, self.path(artifact), link).run()
         self._proofs[artifact.digest] = stamp, time.monotonic()
 
-    def _path(self, artifact: Artifact, suffix: str = "") -> Path:
-        return self._folder / f"{artifact.digest}{suffix}"
+    async def _note_proof(self, artifact: Artifact) -> None:
+        stamp = await asyncio.to_thread(stamp_of, self.path(artifact))
+        self._proofs[artifact.digest] = stamp, time.monotonic()
 
     def _prepare(self, wanted: list[Artifact]) -> None:
         make_folder(self._folder)
@@ -172,16 +187,20 @@ class Cache:
             self._folder.chmod(0o700)
         require_space([(self._folder, self._missing(wanted))])
 
+    def _names(self) -> set[str]:
+        return set(os.listdir(self._folder) if self._folder.is_dir() else ())
+
     def _missing(self, artifacts: list[Artifact]) -> int:
-        missing = 0
+        names, missing = self._names(), 0
         for artifact in artifacts:
-            held = max(_size(self._path(artifact)), _size(self._path(artifact, DATA_SUFFIX)))
+            own = names.intersection(f"{artifact.digest}{end}" for end in ("", DATA_SUFFIX))
+            held = max((_size(self._folder / name) for name in own), default=0)
             missing += max((artifact.size or 0) - held, 0)
         return missing
 
     def _fault(self, artifact: Artifact, max_age: float, stop: threading.Event) -> str | None:
         """Why the cached file is not the artifact, if so. Such a file is removed."""
-        path = self._path(artifact)
+        path = self.path(artifact)
         try:
             stamp = stamp_of(path)
         except FileNotFoundError:
@@ -206,11 +225,11 @@ class Cache:
     def _remove_indexes(self, wanted: list[Artifact]) -> None:
         for artifact in wanted:
             if artifact.chunks and artifact.chunks.index not in wanted:
-                remove_download(self._path(artifact.chunks.index))
+                remove_download(self.path(artifact.chunks.index))
 
     def _remove_others(self, keep: Collection[Digest]) -> None:
         names = {f"{digest}{end}" for digest in keep for end in ("", DATA_SUFFIX, MARKS_SUFFIX)}
-        for entry in list(self._folder.iterdir()) if self._folder.is_dir() else ():
+        for entry in map(self._folder.joinpath, self._names()):
             # A second link is an installed file, and a write to that would spoil ours.
             if entry.name not in names or entry.lstat().st_nlink > 1:
                 remove(entry)

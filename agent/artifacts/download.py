@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from agent.artifacts.threads import in_thread, stoppable
 from agent.domain.backend import ArtifactSource, ArtifactStream
 from agent.domain.errors import Cause, LinkRefusedError, TransientError, UpdateError
 from agent.domain.recipe import Artifact
+from agent.host.files import Stamp
 from agent.host.logs import log
 from agent.host.retry import RetryPolicy
 from agent.host.tasks import to_the_end
@@ -53,7 +55,7 @@ class Download:
         self._decode = False
         self._refusals: Counter[int] = Counter()  # by the bytes held, so progress forgives them
 
-    async def run(self) -> None:
+    async def run(self) -> Stamp:
         """On return the file is in place, proven and durable. Else what arrived is kept."""
         try:
             await stoppable(self._partial.resume)
@@ -62,9 +64,14 @@ class Download:
                 self._decode = self._encoded
                 if fault := await self._fetch():
                     raise UpdateError(Cause.INTEGRITY, f"{self._name}: {fault}")
-            await in_thread(self._partial.publish)
-        finally:
+        except BaseException:
             await in_thread(self._partial.close)
+            raise
+        return await in_thread(self._publish)
+
+    def _publish(self) -> Stamp:
+        with closing(self._partial):
+            return self._partial.publish()
 
     @property
     def _name(self) -> str:

@@ -16,7 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from agent.domain.recipe import Digest
-from agent.host.files import remove, rename_durably, sync_path
+from agent.host.files import Stamp, remove, rename_durably, stamp_of, sync_path
 
 DATA_SUFFIX = ".part"
 MARKS_SUFFIX = ".marks"
@@ -29,7 +29,6 @@ _SYNC_SECONDS = 30
 _CACHED = 32 * MIB
 _MARK = struct.Struct(">Q16s")
 _BLOCK = 256 * 1024
-_OVERLAP = MIB  # a batch of this size is worth hashing in one thread while another writes it
 
 
 class Partial:
@@ -46,7 +45,7 @@ class Partial:
         self._names_synced = False
         self._synced = 0
         self._synced_at = time.monotonic()
-        self._helpers = ThreadPoolExecutor(3, "partial")  # one writes, and one syncs each file
+        self._helpers = ThreadPoolExecutor(2, "partial")  # one syncs each file
         self._syncing: Future[None] | None = None
 
     @property
@@ -84,16 +83,11 @@ class Partial:
 
     def append(self, chunks: Sequence[bytes | memoryview], *, last: bool = False) -> None:
         """After an OSError, only `close` may follow."""
-        start, total = self.size, sum(map(len, chunks))
-        end = start + total
-        # The hash takes longer, so it is the write that waits for a thread to wake.
-        writing = self._helpers.submit(self._put, chunks, start, end) if total >= _OVERLAP else None
-        running = self._hash_with(chunks)
-        if writing:
-            writing.result()
-        else:
-            self._put(chunks, start, end)
-        self.size, self._hash = end, running
+        end = self.size + sum(map(len, chunks))
+        self._put(chunks, self.size, end)
+        self.size = end
+        for chunk in chunks:
+            self._hash.update(chunk)
         if last and self.matches:  # `publish` follows, so a small file never needs marks
             return
         if self._marks is None:
@@ -108,14 +102,16 @@ class Partial:
         self._hash = hashlib.new(self._digest.algorithm)
         self._cut()
 
-    def publish(self) -> None:
+    def publish(self) -> Stamp:
         """Give the whole file its final name, durably."""
         assert self._data is not None
         self._await_sync()
         os.fsync(self._data)
         self._synced = self.size
         rename_durably(self._data_path, self._path)
-        self._marks_path.unlink(missing_ok=True)
+        if self._marks is not None:
+            self._marks_path.unlink(missing_ok=True)
+        return stamp_of(self._path)
 
     def close(self) -> None:
         with suppress(OSError):
@@ -143,13 +139,6 @@ class Partial:
         if end - start >= _BLOCK:
             # On dirty pages this only starts the write-back, so that the next sync is short.
             os.posix_fadvise(self._data, start, end - start, os.POSIX_FADV_DONTNEED)
-
-    def _hash_with(self, chunks: Sequence[bytes | memoryview]) -> "hashlib._Hash":
-        """A copy, so that bytes whose write fails never count."""
-        running = self._hash.copy()
-        for chunk in chunks:
-            running.update(chunk)
-        return running
 
     def _cut(self) -> None:
         for descriptor, length in ((self._data, self.size), (self._marks, self._marks_end)):

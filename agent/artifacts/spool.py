@@ -47,7 +47,7 @@ class Spool:
 
     async def drain(self) -> None:
         try:
-            self._submit()
+            self._submit(last=True)
             await self._written(leaving=0)
         finally:
             self._thread.shutdown(wait=False)
@@ -72,10 +72,12 @@ class Spool:
             self._writing.clear()
             self._submit()
 
-    def _submit(self) -> None:
+    def _submit(self, *, last: bool = False) -> None:
         if self._batch:
             batch, self._batch, self._submitted = self._batch, [], self.held
-            writing = self._loop.run_in_executor(self._thread, self._try_write, batch, self.held)
+            # Its own thread keeps batches in order. A small file is not worth starting it.
+            thread = None if last and not self._writing else self._thread
+            writing = self._loop.run_in_executor(thread, self._try_write, batch, self.held)
             self._writing.append(writing)
 
     def _try_write(self, batch: list[bytes | memoryview], end: int) -> None:

@@ -47,6 +47,7 @@ class Traits:
     checks_signature: bool = False
     keeps_artifact: bool = False  # wants these files as `previous_files` in the next update
     shares_files: bool = False  # hands `files` to programs that might alter them, in any step
+    reads_cache: bool = False  # takes `files` where they lie in the cache, under other names
     target: str | None = None  # the path that it replaces; no two modules may share one
     space: tuple[tuple[str, int], ...] = ()  # bytes needed at each path, besides the download
     group: str | None = None  # modules of one group see each other's jobs

@@ -108,12 +108,13 @@ def _check(path: Path) -> None:
 
 
 def _traits(path: Path, size: int, request: Request) -> Traits:
-    beside_state = device_of(path.parent) == device_of(request.state_dir)
+    device = device_of(path.parent)
+    beside_state = device == device_of(request.state_dir)
     space = [] if beside_state and request.may_move_files else [(str(path.parent), size)]
-    if path.exists() and not beside_state:
+    if not beside_state and path.exists():
         space.append((str(request.state_dir), path.stat().st_size))
-    on_root = device_of(path.parent) == device_of(Path("/"))
-    return Traits(on_root=on_root, target=str(path), space=tuple(space))
+    on_root = device == os.stat("/").st_dev
+    return Traits(on_root=on_root, reads_cache=True, target=str(path), space=tuple(space))
 
 
 def _before(job: Job) -> _Before:

@@ -5,7 +5,7 @@ import os
 import shutil
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -24,15 +24,15 @@ class Stamp(NamedTuple):
     mtime_ns: int
 
 
-def stamp_of(path: Path) -> Stamp:
-    status = path.stat()
+def stamp_of(path: os.PathLike[str]) -> Stamp:
+    status = os.stat(path)
     return Stamp(status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
 
 
 def hash_of(path: Path, algorithm: str = "sha256") -> str:
     import hashlib  # loads OpenSSL, which `status` has no use for
 
-    with path.open("rb") as file:
+    with path.open("rb", buffering=0) as file:
         return hashlib.file_digest(file, algorithm).hexdigest()
 
 
@@ -129,9 +129,11 @@ def set_mode(descriptor: int, mode: int) -> None:
 
 def remove(path: Path) -> None:
     """Remove a file or a whole tree, if it is there. Not durable by itself."""
-    if path.is_symlink() or not path.is_dir():
-        with suppress(FileNotFoundError, NotADirectoryError):
-            path.unlink()
+    try:
+        if not stat.S_ISDIR(os.lstat(path).st_mode):
+            os.unlink(path)
+            return
+    except (FileNotFoundError, NotADirectoryError):
         return
     try:
         shutil.rmtree(path)
@@ -144,7 +146,9 @@ def remove(path: Path) -> None:
 
 
 def nearest_existing(path: Path) -> Path:
-    return next(place for place in (path, *path.parents) if place.exists())
+    while not path.exists() and path.parent != path:
+        path = path.parent
+    return path
 
 
 def read_text(path: Path, what: str) -> str:

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import shutil
+import threading
 import time
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -10,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from agent.artifacts.cache import Cache
+from agent.artifacts.threads import stoppable
 from agent.domain.recipe import Artifact
 from agent.domain.update import Update
 from agent.host import files
@@ -34,6 +36,7 @@ class Workspace:
         self._update = update
         self._cache = cache
         self._staged: dict[Path, _Contents] = {}
+        self._has_work_dirs = False
         self._folders: dict[object, str] = {}
         self._users = Counter(
             self._folders.setdefault((change.image.artifacts, change.traits.shares_files), str(n))
@@ -46,9 +49,7 @@ class Workspace:
             files.make_folder(self._root)
             files.write_durably(self._root / _CONFIGURATION, _TEXTS.encode(configuration).encode())
             files.write_durably(self._root / _MARKER, _UPDATE.encode(self._update).encode())
-            for index in (*range(len(self._update.plan.changes)), None):
-                self.work_dir(index).mkdir(0o700, exist_ok=True)
-            files.sync_path(self._root)  # once for all
+            self._make_work_dirs()
 
         await asyncio.to_thread(work)
 
@@ -58,19 +59,30 @@ class Workspace:
     def image_files(self, index: int, lane: int = 0) -> tuple[Path, ...]:
         """Programs that run side by side, each in its lane, never share what they may alter."""
         change = self._update.plan.changes[index]
+        if change.traits.reads_cache:
+            return tuple(map(self._cache.path, change.files))
         name = self._folders[change.image.artifacts, change.traits.shares_files]
         if lane and change.traits.shares_files and self._users[name] > 1:
             name += f".{lane}"
-        return _paths(self._root / f"image-{name}", change.files)
+        return self._paths(f"image-{name}", change.files)
 
     def previous_files(self, index: int) -> tuple[Path, ...]:
         artifacts = self._update.plan.changes[index].previous_artifacts
-        return _paths(self._root / f"previous-{index}", artifacts)
+        return self._paths(f"previous-{index}", artifacts)
+
+    def is_proven_in_cache(self, index: int) -> bool:
+        """Nothing is to be laid out, and this round has seen the files sound."""
+        change = self._update.plan.changes[index]
+        return change.traits.reads_cache and all(map(self._cache.has_proof, change.files))
 
     async def stage_image(self, index: int, lane: int = 0) -> None:
         change = self._update.plan.changes[index]
-        private = change.traits.shares_files
-        await self._stage(change.files, self.image_files(index, lane), private=private)
+        if change.traits.reads_cache:
+            for artifact in change.files:
+                await self._cache.verified(artifact)
+        else:
+            private = change.traits.shares_files
+            await self._stage(change.files, self.image_files(index, lane), private=private)
 
     async def require_unaltered(self, index: int) -> None:
         """After an install. Lanes share a large file, so a write to it may have reached another."""
@@ -90,6 +102,8 @@ class Workspace:
     async def start_backup(self, index: int, *, again: bool) -> None:
         """An empty work folder, and a durable copy of the previous artifacts beside it."""
         paths = self.previous_files(index)
+        if not paths and not again and self._has_work_dirs:
+            return
         await self._stage(self._update.plan.changes[index].previous_artifacts, paths, private=True)
 
         def work() -> None:
@@ -97,9 +111,21 @@ class Workspace:
                 files.sync_path(path)
             if again:
                 files.remove(self.work_dir(index))
-            files.make_folder(self.work_dir(index))
+                files.make_folder(self.work_dir(index))
+            if not self._has_work_dirs:  # an older agent may have begun the update
+                self._make_work_dirs()
 
         await asyncio.to_thread(work)
+
+    def _paths(self, folder: str, artifacts: Sequence[Artifact]) -> tuple[Path, ...]:
+        return tuple(self._root.joinpath(folder, artifact.filename) for artifact in artifacts)
+
+    def _make_work_dirs(self) -> None:
+        files.make_folder(self._root)
+        for index in (*range(len(self._update.plan.changes)), None):
+            self.work_dir(index).mkdir(0o700, exist_ok=True)
+        files.sync_path(self._root)  # once for all
+        self._has_work_dirs = True
 
     async def _stage(
         self, artifacts: Sequence[Artifact], paths: Sequence[Path], *, private: bool
@@ -108,12 +134,11 @@ class Workspace:
         if not paths:
             return
         folder = paths[0].parent
-        staged = self._staged.get(folder)
-        if staged and await asyncio.to_thread(_contents, folder) == staged:
-            return
-        sources = [await self._cache.verified(artifact) for artifact in artifacts]
 
-        def work() -> _Contents:
+        def work(stop: threading.Event) -> _Contents:
+            if (staged := self._staged.get(folder)) and _contents(folder) == staged:
+                return staged
+            sources = [self._cache.prove(artifact, stop) for artifact in artifacts]
             files.remove(folder)
             folder.mkdir(0o700)
             for source, path in zip(sources, paths, strict=True):
@@ -125,16 +150,13 @@ class Workspace:
                     files.link_or_copy(source, path)
             return _contents(folder)
 
-        self._staged[folder] = await asyncio.to_thread(work)
-
-
-def _paths(folder: Path, artifacts: Sequence[Artifact]) -> tuple[Path, ...]:
-    return tuple(folder / artifact.filename for artifact in artifacts)
+        self._staged[folder] = await stoppable(work)
 
 
 def _contents(folder: Path) -> _Contents:
     try:
-        return {path.name: files.stamp_of(path) for path in folder.iterdir()}
+        with os.scandir(folder) as entries:
+            return {entry.name: files.stamp_of(entry) for entry in entries}
     except OSError:
         return {}
 

@@ -284,3 +284,14 @@ async def test_a_probe_that_fails_during_a_wait_leaves_the_update_open(device, s
             (device.folder / "silent").touch()
 
     assert (await device.cli("history", "--json")).json == []
+
+
+@pytest.mark.parametrize("spoil", ["echo rot > $file", "rm $file"])
+async def test_a_file_that_is_spoilt_after_its_download_is_never_installed(device, server, spoil):
+    device.modules["pump"]["install"] = sh(f"for file in state/cache/*; do {spoil}; done")
+    await offer(server, image("pump", order=1), image("gw", content=b"its own", order=2))
+
+    entry = await device.check()
+
+    assert (entry["phase"], device.contents()) == ("failed", {"gw": OLD, "pump": OLD})
+    assert "cache" in entry["messages"][0]
