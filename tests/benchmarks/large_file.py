@@ -1,5 +1,7 @@
 """One large artifact, from nginx to a durable file: beside curl and swupdate, and in memory."""
 
+import asyncio
+import os
 import shutil
 import subprocess
 import tempfile
@@ -24,12 +26,13 @@ async def throughput(size=GIB, pairs=PAIRS):
             secure = scheme == "HTTPS"
             with origin.nginx(secure=secure) as url:
                 recipe = await origin.publish({"gw": payload}, url)
-                ours, curls, swupdates = [], [], []
+                ours, curls, swupdates, writes = [], [], [], []
                 for _ in range(pairs):
                     curls.append(await _curl(origin, f"{url}/{payload.name}"))
                     ours.append(await _update(origin, recipe, size, secure=secure))
                     if not secure:
                         swupdates.append(await swupdate.install(url))
+                        writes.append(await _bare_write(origin, payload))
             written = max(written, *(cost.written for cost in ours))
             ratio, words = compare(ours, curls)
             what = f"{name} over {scheme}, beside `curl` + `sync`"
@@ -38,6 +41,8 @@ async def throughput(size=GIB, pairs=PAIRS):
                 ratio, words = compare(ours, swupdates)
                 what = f"{name} over {scheme}, beside `swupdate -d` + `sync`"
                 rows.append((what, "at most 0.5 x", words, ratio <= 0.5))
+                what = "The disk alone (`dd` + `sync`), beside `swupdate -d` + `sync`"
+                rows.append((what, "", compare(writes, swupdates)[1], None))
                 for peer, costs in (("curl", curls), ("swupdate", swupdates)):
                     peak = megabytes(max(cost.peak for cost in costs))
                     rows.append((f"Peak RSS of `{peer}` for that", "", peak, None))
@@ -70,9 +75,16 @@ async def _update(origin, recipe, size, module_ids=("gw",), *, secure):
     with origin.device(module_ids) as device, origin.succeeding(recipe):
         if secure:
             device.settings["server"]["ca_file"] = origin.ca_file
+        await _let_disk_settle()
         cost = await cost_of_update(device)
         assert device.path("gw").stat().st_size == size
         return cost
+
+
+async def _let_disk_settle():
+    """The run before has just deleted a large file, and its blocks and pages are still going."""
+    os.sync()
+    await asyncio.sleep(2)
 
 
 async def _curl(origin, url):
@@ -81,8 +93,14 @@ async def _curl(origin, url):
     return await _synced(target, *curl, "-o", target, url)
 
 
+async def _bare_write(origin, payload):
+    """No network and no hash. `nocache` starts the write-back early, as the agent does."""
+    target = origin.folder / "target"
+    return await _synced(target, "dd", f"if={payload}", f"of={target}", "bs=1M", "oflag=nocache")
+
+
 async def _synced(target, *argv, env=None):
-    subprocess.run(["sync"], check=True)
+    await _let_disk_settle()
     cost = await cost_of("sh", "-c", '"$@" && sync "$0"', target, *argv, env=env)
     target.unlink()
     return cost
