@@ -30,6 +30,7 @@ from tests.benchmarks import (
 # Each returns rows: what was measured, the target, the result, and whether it is met (or None).
 BENCHMARKS = {
     "throughput": large_file.throughput,
+    "swupdate": large_file.beside_swupdate,
     "memory": large_file.memory,
     "idle": idle.idle,
     "asleep": asleep.asleep,

@@ -5,12 +5,22 @@ import os
 import shutil
 import subprocess
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from agent.domain.text import describe_size
 from agent.simulator.drafts import measure
 from tests.benchmarks.origin import open_origin
-from tests.benchmarks.processes import GIB, MB, MIB, compare, cost_of, cost_of_update, megabytes
+from tests.benchmarks.processes import (
+    AGENT,
+    GIB,
+    MB,
+    MIB,
+    compare,
+    cost_of,
+    cost_of_update,
+    megabytes,
+)
 from tests.support.swu import BOARD, REVISION, Certificate
 from tests.support.tools import require
 
@@ -20,35 +30,45 @@ PAIRS = 9
 async def throughput(size=GIB, pairs=PAIRS):
     async with open_origin() as origin:
         payload, rows, written = origin.random_file("payload", size), [], 0
-        name = describe_size(size)
-        swupdate = _Swupdate(origin, payload)
         for scheme in ("HTTP", "HTTPS"):
             secure = scheme == "HTTPS"
             with origin.nginx(secure=secure) as url:
                 recipe = await origin.publish({"gw": payload}, url)
-                ours, curls, swupdates, writes = [], [], [], []
+                ours, curls = [], []
                 for _ in range(pairs):
                     curls.append(await _curl(origin, f"{url}/{payload.name}"))
                     ours.append(await _update(origin, recipe, size, secure=secure))
-                    if not secure:
-                        swupdates.append(await swupdate.install(url))
-                        writes.append(await _bare_write(origin, payload))
             written = max(written, *(cost.written for cost in ours))
             ratio, words = compare(ours, curls)
-            what = f"{name} over {scheme}, beside `curl` + `sync`"
+            what = f"{describe_size(size)} over {scheme}, beside `curl` + `sync`"
             rows.append((what, "at most 1.1 x", words, ratio <= 1.1))
-            if swupdates:
-                ratio, words = compare(ours, swupdates)
-                what = f"{name} over {scheme}, beside `swupdate -d` + `sync`"
-                rows.append((what, "at most 0.5 x", words, ratio <= 0.5))
-                what = "The disk alone (`dd` + `sync`), beside `swupdate -d` + `sync`"
-                rows.append((what, "", compare(writes, swupdates)[1], None))
-                for peer, costs in (("curl", curls), ("swupdate", swupdates)):
-                    peak = megabytes(max(cost.peak for cost in costs))
-                    rows.append((f"Peak RSS of `{peer}` for that", "", peak, None))
     assert written >= size, "this file system counts no writes; set TMPDIR to a disk"
     words = f"{written / size:.4f} x"
     return [*rows, ("Bytes written for that", "at most 1.05 x", words, written <= 1.05 * size)]
+
+
+async def beside_swupdate(size=GIB, pairs=PAIRS):
+    async with open_origin() as origin:
+        payload = origin.random_file("payload", size)
+        swupdate = _Swupdate(origin, payload)
+        once, resident, theirs, bare = [], [], [], []
+        with origin.nginx() as url:
+            recipe = await origin.publish({"gw": payload}, url)
+            for _ in range(pairs):
+                once.append(await _update(origin, recipe, size, secure=False))
+                theirs.append(await swupdate.install(url))
+                resident.append(await _update_by_daemon(origin, recipe, size))
+                bare.append(await _bare_write(origin, payload))
+    rows, beside = [], "beside `swupdate -d` + `sync`"
+    for how, costs in (("`run --once`", once), ("`check` with the daemon running", resident)):
+        ratio, words = compare(costs, theirs)
+        what = f"{describe_size(size)} over HTTP by {how}, {beside}"
+        rows.append((what, "at most 0.5 x", words, ratio <= 0.5))
+    return [
+        *rows,
+        (f"The disk alone (`dd` + `sync`), {beside}", "", compare(bare, theirs)[1], None),
+        ("Peak RSS of `swupdate`", "", megabytes(max(cost.peak for cost in theirs)), None),
+    ]
 
 
 async def memory(sizes=(100 * MIB, GIB, 4 * GIB)):
@@ -79,6 +99,28 @@ async def _update(origin, recipe, size, module_ids=("gw",), *, secure):
         cost = await cost_of_update(device)
         assert device.path("gw").stat().st_size == size
         return cost
+
+
+async def _update_by_daemon(origin, recipe, size):
+    """Its first update, up to the end of the command that asks for it."""
+    origin.server.withdraw()
+    reports = origin.server.system_reports
+    earlier = len(reports)
+    with origin.device() as device:
+        async with device.daemon() as daemon:
+            await origin.server.until(lambda: len(reports) > earlier)
+            await _let_disk_settle()
+            with origin.succeeding(recipe):
+                before = _cpu_so_far(daemon.pid)
+                cost = await cost_of(*AGENT, "--config", device.config, "check")
+            assert device.path("gw").stat().st_size == size
+            return replace(cost, cpu=cost.cpu + _cpu_so_far(daemon.pid) - before)
+
+
+def _cpu_so_far(pid):
+    """With its ended threads and children."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
 
 
 async def _let_disk_settle():
