@@ -45,9 +45,6 @@ class Cache:
         """Where it is, or will be. This proves nothing."""
         return self._folder / str(artifact.digest)
 
-    def has_proof(self, artifact: Artifact) -> bool:
-        return artifact.digest in self._proofs
-
     def forget_proofs(self) -> None:
         """From now on, trust only hashes that are taken anew."""
         self._proofs = {}

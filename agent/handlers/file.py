@@ -70,7 +70,11 @@ class FileHandler(PlacedHandler[FileOptions]):
     async def prepare(self, request: Request) -> Traits:
         require_sound_commands(self.module, request.image)
         size = self.only_file(request).size or 0
-        return await asyncio.to_thread(lambda: _traits(self.resolve(), size, request))
+        traits = await asyncio.to_thread(lambda: _traits(self.resolve(), size, request))
+        # Commands are given the file under its own name.
+        return replace(
+            traits, reads_cache=not (self.options.restart or self.module.settings.health)
+        )
 
     async def backup(self, job: Job) -> None:
         await asyncio.to_thread(lambda: _back_up(self.resolve(), int(self.options.mode, 8), job))
@@ -114,7 +118,7 @@ def _traits(path: Path, size: int, request: Request) -> Traits:
     if not beside_state and path.exists():
         space.append((str(request.state_dir), path.stat().st_size))
     on_root = device == os.stat("/").st_dev
-    return Traits(on_root=on_root, reads_cache=True, target=str(path), space=tuple(space))
+    return Traits(on_root=on_root, target=str(path), space=tuple(space))
 
 
 def _before(job: Job) -> _Before:

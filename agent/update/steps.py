@@ -117,8 +117,6 @@ class StepRunner:
         """Lay out the files that a step needs. Touches no module."""
         if step.index is None or step.action in SCRIPTS:
             return
-        if step.action is Action.BACKUP and self._workspace.is_proven_in_cache(step.index):
-            return  # its install looks again
         if step.action in (Action.BACKUP, Action.INSTALL):
             for index in self._plan.group_of(step.index) or [step.index]:
                 await self._workspace.stage_image(index, lane)

@@ -70,11 +70,6 @@ class Workspace:
         artifacts = self._update.plan.changes[index].previous_artifacts
         return self._paths(f"previous-{index}", artifacts)
 
-    def is_proven_in_cache(self, index: int) -> bool:
-        """Nothing is to be laid out, and this round has seen the files sound."""
-        change = self._update.plan.changes[index]
-        return change.traits.reads_cache and all(map(self._cache.has_proof, change.files))
-
     async def stage_image(self, index: int, lane: int = 0) -> None:
         change = self._update.plan.changes[index]
         if change.traits.reads_cache:

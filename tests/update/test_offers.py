@@ -295,3 +295,23 @@ async def test_a_file_that_is_spoilt_after_its_download_is_never_installed(devic
 
     assert (entry["phase"], device.contents()) == ("failed", {"gw": OLD, "pump": OLD})
     assert "cache" in entry["messages"][0]
+
+
+async def test_a_spoilt_file_is_found_before_any_module_is_changed(device, server):
+    device.modules["pump"] |= {"backup": sh("rm state/cache/*"), "irreversible": True}
+    del device.modules["pump"]["rollback"]
+    await offer(server, image("pump", order=1), image("gw", content=b"its own", order=2))
+
+    entry = await device.check()
+
+    assert (entry["phase"], device.contents()) == ("failed", {"gw": OLD, "pump": OLD})
+
+
+@pytest.mark.parametrize("key", ["restart", "health"])
+async def test_a_file_modules_commands_find_its_artifact_alone_and_by_name(device, server, key):
+    device.modules["gw"][key] = sh('ls "$SOUP_ARTIFACT_DIR" > seen')
+    await offer(server, image("gw", filename="app.conf"), image("pump", content=b"another"))
+
+    assert (await device.check())["phase"] == "succeeded"
+
+    assert (device.folder / "seen").read_text() == "app.conf\n"
