@@ -25,8 +25,8 @@ from tests.upgrade.systems import FIXTURES, KINDS, OwnPackageRig, firmware
 
 STORED = {path: snapshot.read(path) for path in sorted(FIXTURES.glob("*/*.json"))}
 UNDECIDED = ("*.installing", "*.rebooted", "*.verifying", "self-update.install", "*.trial")
-# No release can have left their updates half done. Empty this when the next one is recorded.
-UNRELEASED = ("compose", "mcuboot")
+# A snapshot cannot hold their rigs' live stand-ins. Their notes are in tests/handlers/fixtures.
+UNRECORDED = ("compose", "mcuboot")
 _USED = set()
 
 
@@ -202,15 +202,15 @@ async def test_a_bundle_that_had_not_begun_to_install_is_dropped_unreported(left
     assert (earlier["version"], earlier["phase"]) == (OLD, "succeeded")
 
 
-@pytest.mark.parametrize("handler", [name for name in HANDLERS if name not in UNRELEASED])
+@pytest.mark.parametrize("handler", [name for name in HANDLERS if name not in UNRECORDED])
 def test_every_released_handler_has_fixtures(handler):
     moments = {path.stem.split(".")[1] for path in STORED if path.match(f"{handler}.*")}
 
     assert moments >= {"installing", "verifying", "committing", "rolling-back"}, "see record.py"
 
 
-def test_a_handler_with_fixtures_counts_as_released():
-    assert not {stored["kind"] for stored in STORED.values()} & set(UNRELEASED)
+def test_a_handler_with_fixtures_counts_as_recorded():
+    assert not {stored["kind"] for stored in STORED.values()} & set(UNRECORDED)
 
 
 def test_every_fixture_is_used():
