@@ -136,7 +136,8 @@ def _killed(pattern, moment=None, *, from_bundle=False):
     async def play(recording, rehearse):
         async with rehearse() as rehearsal:
             points = await start(rehearsal)
-        found = [point for point in points if re.match(pattern.removeprefix("before "), point)]
+        wanted = re.compile(pattern.removeprefix("before "), re.DOTALL)  # a script has lines
+        found = [point for point in points if wanted.match(point)]
         assert found, "\n".join([f"no point matches {pattern}:", *points])
         when = "before" if pattern.startswith("before ") else "after"
         await start(recording, {"name": found[0], "moment": when})
